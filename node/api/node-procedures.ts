@@ -1,0 +1,185 @@
+import { z } from 'zod';
+import {
+  diskPointSchema,
+  diskSizeSchema,
+  incarnationSchema,
+  membersSchema,
+  nameSchema,
+  pinKeySchema,
+  pinSchema,
+  pointSchema,
+  replicaCountSchema,
+} from './disk.ts';
+import { countSchema, diskIdSchema, hostIdSchema, tokenSchema, versionIdSchema } from './ids.ts';
+
+/** What one host knows of one disk, without asking any other. */
+export const replicaReportSchema = z.object({
+  disk: diskIdSchema,
+  token: tokenSchema,
+  condition: z.enum([
+    'tentative', // made by `create` and not yet confirmed; invisible to users
+    'member', // takes part in the disk's Raft group, or is being seeded for it
+    'copy', // read-only, fed by PUT /log
+    'frozen', // superseded by `force`; read-only
+    'removed', // the tombstone of a removed disk
+  ]),
+  /** Why the replica is out of service or has lost its vote. It clears once the replica votes again. */
+  fault: z.string().nullable(),
+  /** Null for a tombstone, a replica that awaits its first image, and one that cannot be opened. */
+  log: z
+    .object({
+      name: z.string().nullable(),
+      head: pointSchema,
+      end: countSchema,
+      durable: countSchema,
+      /** The term of the last entry. Logs compare by incarnation, then this, then `end`. */
+      term: countSchema,
+      incarnation: incarnationSchema,
+      members: membersSchema,
+      /** Where the entry that set `members` ends. They are settled once `durable` reaches it. */
+      membersEnd: countSchema,
+      parent: diskPointSchema.nullable(),
+      pins: z.array(pinSchema),
+    })
+    .nullable(),
+  /** The last primary that this replica heard from. Only a host that names itself is to be believed. */
+  primary: hostIdSchema.nullable(),
+  /** Filled on the primary. A follower that `needsImage` has no replica, or is behind the horizon. */
+  followers: z.array(z.object({ host: hostIdSchema, end: countSchema, needsImage: z.boolean() })),
+});
+export type ReplicaReport = z.infer<typeof replicaReportSchema>;
+
+export const changeSchema = z.discriminatedUnion('kind', [
+  z.object({ kind: z.literal('resize'), size: diskSizeSchema }),
+  z.object({ kind: z.literal('rename'), name: nameSchema }),
+  z.object({ kind: z.literal('remove') }),
+  z.object({ kind: z.literal('set-target'), target: replicaCountSchema }),
+  /** Adds a learner. */
+  z.object({ kind: z.literal('add-member'), host: hostIdSchema }),
+  /** Refused for the primary itself (transfer first), and if the voters left in touch are no majority. */
+  z.object({ kind: z.literal('remove-member'), host: hostIdSchema }),
+  z.object({ kind: z.literal('transfer'), host: hostIdSchema }),
+  z.object({ kind: z.literal('pin'), key: pinKeySchema, point: pointSchema }),
+  z.object({ kind: z.literal('unpin'), key: pinKeySchema }),
+  /** Keeps the state that it leaves as a snapshot named `keepAs`. */
+  z.object({ kind: z.literal('rollback'), point: pointSchema, keepAs: nameSchema }),
+  /** Applies `history.keep` and `history.max_size` now. */
+  z.object({ kind: z.literal('expire') }),
+]);
+export type Change = z.infer<typeof changeSchema>;
+
+export const historySchema = z.object({
+  /** How many versions lie at or after the horizon. */
+  total: countSchema,
+  oldest: pointSchema,
+  /** Newest first. */
+  versions: z.array(
+    pointSchema.extend({ kind: z.enum(['create', 'write', 'resize', 'rollback']), bytes: countSchema }),
+  ),
+});
+export type History = z.infer<typeof historySchema>;
+
+export const diffSchema = z.object({
+  ranges: z.array(z.object({ offset: countSchema, length: countSchema, zero: z.boolean() })),
+  /** The offset to ask from for more, or null at the end. */
+  next: countSchema.nullable(),
+});
+export type Diff = z.infer<typeof diffSchema>;
+
+export const spaceSchema = z.object({
+  /** The replica's files: the sum of live, history, pins and garbage. */
+  usedBytes: countSchema,
+  liveBytes: countSchema,
+  historyBytes: countSchema,
+  garbageBytes: countSchema,
+  /** Held by a pin and by nothing newer. */
+  pins: z.array(pinKeySchema.extend({ bytes: countSchema })),
+  /** Live data that a branch reads from its parent's files. */
+  sharedBytes: countSchema,
+});
+export type Space = z.infer<typeof spaceSchema>;
+
+export const scrubSchema = z.object({ checkedBytes: countSchema, healed: countSchema, lost: countSchema });
+export type Scrub = z.infer<typeof scrubSchema>;
+
+const none = z.object({});
+const disk = z.object({ disk: diskIdSchema });
+
+/** What a node does for replicators, as `POST /node/<name>` with JSON both ways. */
+export const nodeProcedures = {
+  /** `attached` lists the disks that clients hold open for writing through this host. */
+  status: {
+    input: none,
+    output: z.object({
+      host: hostIdSchema,
+      freeBytes: countSchema,
+      full: z.boolean(),
+      attached: z.array(diskIdSchema),
+    }),
+  },
+  /** The named local replicas, or all. */
+  replicas: { input: z.object({ disks: z.array(diskIdSchema).optional() }), output: z.array(replicaReportSchema) },
+  /**
+   * The replicas whose condition, fault, name, members, pins, primary or followers' need of an image
+   * changed after `cursor`; writes are no change. A cursor from another run of the node, or none, gives
+   * all of them. `count` is how many there are, so that the caller can tell when some were discarded.
+   */
+  changes: {
+    input: z.object({ cursor: z.string().optional() }),
+    output: z.object({
+      cursor: z.string(),
+      all: z.boolean(),
+      count: countSchema,
+      replicas: z.array(replicaReportSchema),
+    }),
+  },
+  /** Makes a disk's first entry, and so its ID. Stores nothing. */
+  plan: {
+    input: z.object({ size: diskSizeSchema, parent: diskPointSchema.nullable() }),
+    output: z.object({ disk: diskIdSchema, genesis: z.base64() }),
+  },
+  /** Makes a tentative replica. Every voter gets the same input, once. A branch needs its parent here. */
+  create: {
+    input: z.object({ genesis: z.base64(), name: nameSchema.nullable(), members: membersSchema }),
+    output: none,
+  },
+  confirm: { input: disk, output: none },
+  /** Deletes the local replica, if it still has this token. Leaves no tombstone. */
+  discard: { input: disk.extend({ token: tokenSchema }), output: none },
+  /** Turns the local replica into a tombstone, because another host has one. */
+  bury: { input: disk, output: none },
+  /** Freezes the local replica if `incarnation` supersedes its own. */
+  supersede: { input: disk.extend({ incarnation: incarnationSchema }), output: none },
+  /** Goes on from this replica alone, as a new incarnation. */
+  force: { input: disk, output: none },
+  /** Starts an election if need be, and has the primary catch up its followers. `unavailable` after 5 s. */
+  primary: { input: disk, output: z.object({ primary: hostIdSchema }) },
+  /** Returns once the change is durable, with the head after it. `not-primary` if it was not made. */
+  change: { input: disk.extend({ change: changeSchema }), output: pointSchema },
+  /**
+   * Readies this host for an image, and says from which address it needs one: pipe the primary's
+   * `GET /stream?<disk>&after=<after>&image` to `PUT /log?replica`, or for a copy
+   * `GET /stream?<disk>&after=<after>&follow` to `PUT /log`. A branch shares its `parent` if that is here.
+   */
+  intake: {
+    input: disk.extend({ as: z.enum(['member', 'copy']), parent: diskPointSchema.nullable() }),
+    output: z.object({ after: countSchema }),
+  },
+  /** A durable version, by what follows the `@` of a REV; the head without one. Ask the primary, if any. */
+  point: { input: disk.extend({ selector: z.string().max(128).optional() }), output: pointSchema },
+  /** Which local replica retains this version. */
+  find: { input: z.object({ version: versionIdSchema }), output: diskPointSchema.nullable() },
+  /** Up to `limit` versions that were made before the address `before`. */
+  history: {
+    input: disk.extend({ limit: countSchema.max(10_000), before: countSchema.optional() }),
+    output: historySchema,
+  },
+  /** Both disks must be on this host. */
+  diff: { input: z.object({ from: diskPointSchema, to: diskPointSchema, offset: countSchema }), output: diffSchema },
+  // These three take as long as the disk is large.
+  space: { input: disk, output: spaceSchema },
+  collect: { input: disk, output: z.object({ freedBytes: countSchema }) },
+  scrub: { input: disk, output: scrubSchema },
+} as const;
+
+export type NodeProcedures = typeof nodeProcedures;
