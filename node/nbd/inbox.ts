@@ -28,8 +28,7 @@ export class Inbox {
 
   constructor(private readonly socket: Socket) {
     socket.on('data', (chunk: Buffer) => this.receive(chunk));
-    socket.on('end', () => this.end());
-    socket.on('close', () => this.end());
+    for (const event of ['end', 'error', 'close']) socket.on(event, () => this.end());
   }
 
   /** Decodes the next `length` bytes where they lie. They are copied only if they span chunks. */

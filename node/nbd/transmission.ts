@@ -42,6 +42,7 @@ export class Transmission {
   private arrival: Arrival | undefined;
   /** While draining, no request starts, and the last reply closes the connection. */
   private state: 'serving' | 'draining' | 'closed' = 'serving';
+  private sentDisconnect = false;
   private loggedErrno = 0;
   private onFinished: () => void = () => {};
 
@@ -92,7 +93,7 @@ export class Transmission {
   };
 
   private serve(): void {
-    if (this.state === 'serving' && this.inbox.ended && !this.disconnectIsQueued()) this.close();
+    if (this.inbox.ended && !this.sentDisconnect) this.handleHangUp();
     while (this.state === 'serving') {
       const arrival = (this.arrival ??= this.readHeader());
       if (!arrival) return;
@@ -102,19 +103,26 @@ export class Transmission {
     }
   }
 
-  private disconnectIsQueued(): boolean {
-    // Unless a request waits for room, every whole request that came has been read.
-    if (!this.arrival || this.arrival.admitted) return false;
-    return leadsToDisconnect(this.inbox.peek(), payloadBytes(this.arrival.request));
+  /** Without a DISC the client has given up on its requests, and a write that started now would land late. */
+  private handleHangUp(): void {
+    const payloadAhead = this.arrival ? payloadBytes(this.arrival.request) : 0;
+    this.sentDisconnect = leadsToDisconnect(this.inbox.peek(), payloadAhead);
+    if (!this.sentDisconnect) this.close();
   }
 
   private readHeader(): Arrival | undefined {
     const request = this.inbox.decode(REQUEST_BYTES, decodeRequest);
     if (!request) return undefined;
-    if (!request.inStep) this.abort('The client sent something that is not an NBD request.');
-    else if (request.command === Command.disconnect) this.drain();
-    else return { request, refusal: checkRequest(request, this.device, this.features), admitted: false };
-    return undefined;
+    if (!request.inStep) {
+      this.abort('The client sent something that is not an NBD request.');
+      return undefined;
+    }
+    if (request.command === Command.disconnect) {
+      this.sentDisconnect = true;
+      this.drain();
+      return undefined;
+    }
+    return { request, refusal: checkRequest(request, this.device, this.features), admitted: false };
   }
 
   /** Returns false while the payload is incomplete. */
