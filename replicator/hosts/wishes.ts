@@ -1,0 +1,71 @@
+import { z } from 'zod';
+import { countSchema, diskIdSchema, hostIdSchema, type DiskId, type HostId } from '../../node/api/ids.ts';
+import { digestOf } from '../digest.ts';
+
+export const MAX_WISHES = 4096;
+
+const drainSchema = z.object({ kind: z.literal('drain'), host: hostIdSchema, state: z.enum(['open', 'closed']) });
+const moveSchema = z.object({
+  kind: z.literal('move'),
+  disk: diskIdSchema,
+  from: hostIdSchema,
+  to: hostIdSchema,
+  state: z.enum(['open', 'closed', 'abandoned']),
+});
+export type Move = z.infer<typeof moveSchema>;
+type Unstamped = z.infer<typeof drainSchema> | Move;
+
+export const wishSchema = z.discriminatedUnion('kind', [
+  drainSchema.extend({ stamp: countSchema }),
+  moveSchema.extend({ stamp: countSchema }),
+]);
+export type Wish = z.infer<typeof wishSchema>;
+
+function subjectOf(wish: Unstamped): string {
+  return wish.kind === 'drain' ? wish.host : wish.disk;
+}
+
+/** Breaks ties too, so that every host keeps the same one of two wishes. */
+function rankOf(wish: Wish): string {
+  const route = wish.kind === 'move' ? wish.from + wish.to : '';
+  return `${String(wish.stamp).padStart(16, '0')} ${subjectOf(wish)} ${wish.state} ${route}`;
+}
+
+/**
+ * What the operator asked for and no disk's log records: drains and moves. Every host keeps them all, and
+ * the latest on a subject wins. A closed wish stays, so that a host that was away cannot reopen it.
+ */
+export class Wishes {
+  readonly #bySubject = new Map<string, Wish>();
+  digest = digestOf([]);
+
+  all(): Wish[] {
+    return [...this.#bySubject.values()];
+  }
+
+  isDrained(host: HostId): boolean {
+    return this.#bySubject.get(host)?.state === 'open';
+  }
+
+  moveOf(disk: DiskId): Move | undefined {
+    const wish = this.#bySubject.get(disk);
+    return wish?.kind === 'move' && wish.state !== 'closed' ? wish : undefined;
+  }
+
+  make(wish: Unstamped): void {
+    const previous = this.#bySubject.get(subjectOf(wish))?.stamp ?? 0;
+    this.merge([{ ...wish, stamp: Math.max(Date.now(), previous + 1) }]);
+  }
+
+  merge(wishes: Wish[]): void {
+    for (const wish of wishes) {
+      const old = this.#bySubject.get(subjectOf(wish));
+      if (!old || rankOf(wish) > rankOf(old)) this.#bySubject.set(subjectOf(wish), wish);
+    }
+    const dearestFirst = this.all().sort(
+      (a, b) => Number(b.state === 'open') - Number(a.state === 'open') || b.stamp - a.stamp,
+    );
+    for (const wish of dearestFirst.slice(MAX_WISHES)) this.#bySubject.delete(subjectOf(wish));
+    this.digest = digestOf(this.all().map(rankOf));
+  }
+}
