@@ -1,0 +1,50 @@
+import { readFile, stat } from 'node:fs/promises';
+import { hkdf } from '@noble/hashes/hkdf.js';
+import { sha256 } from '@noble/hashes/sha2.js';
+import { CloudfsError, messageOf } from './errors.ts';
+
+const MIN_KEY_CHARACTERS = 16;
+const MAX_KEY_FILE_BYTES = 64 * 1024;
+
+/** Holds only what is derived from the user's key, and in a private field, which no logger can print. */
+export class ClusterKey {
+  readonly #secret: Uint8Array;
+
+  /** White space around the key, such as an editor's line end or BOM, is no part of it. */
+  constructor(text: string, source = 'The cluster key') {
+    const key = text.trim();
+    if (key.length < MIN_KEY_CHARACTERS) {
+      throw new CloudfsError('invalid', `${source} is too short. Use ${MIN_KEY_CHARACTERS} or more characters.`);
+    }
+    this.#secret = Buffer.from(hkdf(sha256, Buffer.from(key), Buffer.from('cloudfs cluster key'), undefined, 32));
+  }
+
+  /** A key for one use, which tells nothing of the keys for others. */
+  derive(use: string): Buffer {
+    return Buffer.from(hkdf(sha256, this.#secret, undefined, Buffer.from(use), 32));
+  }
+}
+
+export interface KeySource {
+  key?: string | undefined;
+  keyFile?: string | undefined;
+}
+
+export async function readKeyFile(path: string): Promise<ClusterKey> {
+  let bytes: Buffer;
+  try {
+    const status = await stat(path);
+    if (status.size > MAX_KEY_FILE_BYTES || status.isCharacterDevice()) throw new Error('it is too large for a key');
+    bytes = await readFile(path);
+  } catch (error) {
+    throw new CloudfsError('invalid', `Cannot read the key file ${path}: ${messageOf(error)}. Check --key-file.`);
+  }
+  const encoding = bytes[0] === 0xff && bytes[1] === 0xfe ? 'utf16le' : 'utf8';
+  return new ClusterKey(bytes.toString(encoding), `The key in ${path}`);
+}
+
+/** The key that the user gave, if any. A key file comes first, because it may be given by a flag. */
+export async function givenKey({ key, keyFile }: KeySource): Promise<ClusterKey | undefined> {
+  if (keyFile !== undefined) return readKeyFile(keyFile);
+  return key === undefined ? undefined : new ClusterKey(key);
+}

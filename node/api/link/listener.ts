@@ -1,0 +1,99 @@
+import { once } from 'node:events';
+import { createServer, type Server, type Socket } from 'node:net';
+import { formatAddress, isLoopback, isWildcard, type Address } from '../address.ts';
+import { CloudfsError, codeOf, messageOf } from '../errors.ts';
+import { warnRarely } from '../logger.ts';
+import { accept, type Judge } from './accept.ts';
+import { ignore, KEEP_ALIVE_DELAY_MS, type HostCredentials, type Link, type Peer } from './link.ts';
+import { MAGIC, readBytes, type Purpose } from './wire.ts';
+
+const HANDSHAKE_TIMEOUT_MS = 5000;
+const MAX_CONNECTIONS = 8192;
+export const MAX_STRANGERS = 256;
+
+export interface Services {
+  /** A connection that is not a peer link, with its first bytes still unread. */
+  onPlain(socket: Socket): void;
+  judge: Judge;
+  onLink(link: Link<Peer | null>, purpose: Purpose): void;
+}
+
+function cannotListen(address: Address, error: unknown): CloudfsError {
+  const start = `Cannot listen on ${formatAddress(address)}`;
+  if (codeOf(error) === 'EADDRINUSE') {
+    return new CloudfsError('conflict', `${start}: the port is in use. Stop what uses it, or choose another --port.`);
+  }
+  const cause = codeOf(error) === 'EADDRNOTAVAIL' ? 'this machine has no such address' : messageOf(error);
+  return new CloudfsError('failed', `${start}: ${cause}. Check --listen and --port.`, { cause: error });
+}
+
+/** One port for plain HTTP and for peer links, which differ in their first byte. */
+export class Listener {
+  readonly #servers: Server[] = [];
+  readonly #connections = new Set<Socket>();
+  /** Connections that have proved nothing, oldest first. */
+  readonly #strangers = new Set<Socket>();
+
+  constructor(
+    private readonly credentials: HostCredentials,
+    private readonly services: Services,
+  ) {}
+
+  async listen(address: Address): Promise<void> {
+    await this.#bind(address).catch((error: unknown) => Promise.reject(cannotListen(address, error)));
+    // Plain HTTP is trusted only on loopback, so a host on one outside address listens there too, if it can.
+    if (!isLoopback(address.hostname) && !isWildcard(address.hostname)) {
+      await this.#bind({ hostname: '127.0.0.1', port: address.port }).catch(ignore);
+    }
+  }
+
+  /** Ends every connection too. */
+  async close(): Promise<void> {
+    const closing = this.#servers.splice(0).map((server) => once(server.close(), 'close'));
+    for (const socket of this.#connections) socket.destroy();
+    await Promise.all(closing);
+  }
+
+  async #bind({ hostname, port }: Address): Promise<void> {
+    const server = createServer({ noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_DELAY_MS });
+    server.maxConnections = MAX_CONNECTIONS;
+    server.on('connection', (tcp) => void this.#sort(tcp).catch(() => tcp.destroy()));
+    await once(server.listen({ host: hostname, port }), 'listening');
+    server.on('error', (error) => warnRarely(this.credentials.logger, `Cannot accept connections: ${error.message}`));
+    this.#servers.push(server);
+  }
+
+  async #sort(tcp: Socket): Promise<void> {
+    const deadline = setTimeout(() => tcp.destroy(), HANDSHAKE_TIMEOUT_MS);
+    tcp.on('error', ignore).once('close', () => {
+      clearTimeout(deadline);
+      this.#connections.delete(tcp);
+      this.#strangers.delete(tcp);
+    });
+    this.#connections.add(tcp);
+    this.#addStranger(tcp);
+
+    const first = await readBytes(tcp, 1);
+    tcp.unshift(first);
+    if (first[0] !== MAGIC[0]) {
+      clearTimeout(deadline);
+      if (isLoopback(tcp.remoteAddress)) this.#strangers.delete(tcp);
+      return this.services.onPlain(tcp);
+    }
+    const accepted = await accept(tcp, this.credentials, this.services.judge);
+    if (!accepted) return;
+    clearTimeout(deadline);
+    this.#strangers.delete(tcp);
+    this.services.onLink(accepted.link, accepted.purpose);
+  }
+
+  /** The oldest makes way, so that idle connections cannot keep peers out. */
+  #addStranger(tcp: Socket): void {
+    for (const oldest of this.#strangers) {
+      if (this.#strangers.size < MAX_STRANGERS) break;
+      this.#strangers.delete(oldest);
+      oldest.destroy();
+    }
+    this.#strangers.add(tcp);
+  }
+}

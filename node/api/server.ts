@@ -1,0 +1,157 @@
+import type { Socket } from 'node:net';
+import { fastify, type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
+import type { z } from 'zod';
+import type { Address } from './address.ts';
+import { CloudfsError, httpStatusOf, messageOf } from './errors.ts';
+import { guardPlainRequest } from './guard.ts';
+import type { Judge } from './link/accept.ts';
+import type { HostCredentials, Link, Peer } from './link/link.ts';
+import { Listener } from './link/listener.ts';
+import type { Procedures } from './procedures.ts';
+
+const MAX_INPUT_BYTES = 4 * 2 ** 20;
+const HEADERS_TIMEOUT_MS = 10_000;
+
+export interface CallContext {
+  /** The calling host; null for a command. */
+  peer: Peer | null;
+  /** Aborts when the caller goes away. */
+  signal: AbortSignal;
+}
+
+export type ServedHandlers<Table extends Procedures> = {
+  [Name in keyof Table]: (
+    input: z.output<Table[Name]['input']>,
+    context: CallContext,
+  ) => Promise<z.output<Table[Name]['output']>> | z.output<Table[Name]['output']>;
+};
+
+/** What the node adds to HTTP on its port. */
+export interface PeerService {
+  judge: Judge;
+  adopt(link: Link, lane: 'control' | 'bulk'): void;
+}
+
+/** Aborts once the answer is sent, or can no longer be. */
+export function signalOf(reply: FastifyReply): AbortSignal {
+  const controller = new AbortController();
+  const abort = (): void => controller.abort(new CloudfsError('unavailable', 'The caller has gone.'));
+  if (reply.raw.destroyed) abort();
+  else reply.raw.once('close', abort);
+  return controller.signal;
+}
+
+function parseInput<Schema extends z.ZodType>(schema: Schema, body: unknown): z.output<Schema> {
+  const parsed = schema.safeParse(body ?? {});
+  if (parsed.success) return parsed.data;
+  const problems = parsed.error.issues
+    .slice(0, 3)
+    .map(({ path, message }) => `Bad ${path.join('.') || 'input'}: ${message}.`);
+  throw new CloudfsError('invalid', problems.join(' '));
+}
+
+/** Fastify's own refusals, such as malformed JSON, carry their status. */
+function clientStatusOf(error: unknown): number | undefined {
+  const status = error instanceof Error && 'statusCode' in error ? Number(error.statusCode) : 0;
+  return status >= 400 && status < 500 ? status : undefined;
+}
+
+/** Guarded HTTP on one port, plain and inside peer links. Add routes to `app`, then `listen`. */
+export class HttpServer {
+  readonly app: FastifyInstance;
+  readonly #links = new WeakMap<Socket, Link<Peer | null>>();
+  readonly #listener: Listener;
+
+  constructor(
+    private readonly credentials: HostCredentials,
+    peers?: PeerService,
+  ) {
+    this.app = fastify({
+      bodyLimit: MAX_INPUT_BYTES,
+      exposeHeadRoutes: false,
+      http: { headersTimeout: HEADERS_TIMEOUT_MS, connectionsCheckingInterval: HEADERS_TIMEOUT_MS / 2 },
+    });
+    this.app.addHook('onRequest', (request, reply, done) => {
+      reply.header('x-content-type-options', 'nosniff');
+      if (!this.#links.has(request.raw.socket)) guardPlainRequest(request.raw, request.routeOptions.url);
+      done();
+    });
+    this.app.setErrorHandler((error, request, reply) => this.#answerError(error, request, reply));
+    this.app.setNotFoundHandler((request) => {
+      throw new CloudfsError('not-found', `This port has no route for ${request.method} ${request.url.split('?')[0]}.`);
+    });
+
+    const serveHttp = (socket: Socket): void => void this.app.server.emit('connection', socket);
+    this.#listener = new Listener(credentials, {
+      onPlain: serveHttp,
+      judge: async (peer, purpose) => {
+        const wantsLane = purpose === 'control' || purpose === 'bulk';
+        if (wantsLane && !(peers && peer)) return { reason: 'not-served' };
+        return (await peers?.judge(peer, purpose)) ?? null;
+      },
+      onLink: (link, purpose) => {
+        const { peer, socket } = link;
+        if (peer && (purpose === 'control' || purpose === 'bulk')) return peers?.adopt({ ...link, peer }, purpose);
+        this.#links.set(socket, link);
+        serveHttp(socket);
+      },
+    });
+  }
+
+  /** Throws unless the request came through a peer link. Gives the calling host, or null for a command. */
+  requireLink(request: FastifyRequest): Peer | null {
+    const link = this.#links.get(request.raw.socket);
+    if (!link) throw new CloudfsError('denied', 'This route is for hosts of the cluster, through a peer link.');
+    return link.peer;
+  }
+
+  /** Serves each procedure as `POST <prefix>/<name>`. With `trusted`, plain HTTP from loopback may call them too. */
+  serve<Table extends Procedures>(
+    prefix: string,
+    table: Table,
+    handlers: ServedHandlers<Table>,
+    access: 'link' | 'trusted',
+  ): void {
+    for (const name in table) {
+      const procedure = table[name];
+      if (!procedure) continue;
+      const onRequest = (request: FastifyRequest, _: FastifyReply, done: () => void): void => {
+        if (access === 'link') this.requireLink(request);
+        done();
+      };
+      this.app.post(`${prefix}/${name}`, { onRequest }, async (request, reply) => {
+        const input = parseInput<Table[typeof name]['input']>(procedure.input, request.body);
+        const peer = this.#links.get(request.raw.socket)?.peer ?? null;
+        const output: unknown = await handlers[name](input, { peer, signal: signalOf(reply) });
+        return reply.type('application/json').send(JSON.stringify(output));
+      });
+    }
+  }
+
+  async listen(address: Address): Promise<void> {
+    await this.app.ready();
+    await this.#listener.listen(address);
+    // The HTTP server is handed its connections, and starts to enforce its time limits only on this event.
+    this.app.server.emit('listening');
+  }
+
+  /** Cuts off what is under way, so that it looks failed to the other side. */
+  async close(): Promise<void> {
+    await this.#listener.close();
+    this.app.server.close();
+    await this.app.close();
+  }
+
+  #answerError(error: unknown, request: FastifyRequest, reply: FastifyReply): FastifyReply {
+    const known = error instanceof CloudfsError;
+    const status = known ? httpStatusOf[error.code] : clientStatusOf(error);
+    if (status === undefined && !request.raw.socket.destroyed) {
+      this.credentials.logger.error({ err: error }, `${request.method} ${request.routeOptions.url} failed`);
+    }
+    const code = known ? error.code : status === undefined ? 'failed' : 'invalid';
+    return reply
+      .code(status ?? httpStatusOf.failed)
+      .type('application/json')
+      .send(`${JSON.stringify({ code, message: messageOf(error) })}\n`);
+  }
+}
