@@ -6,7 +6,7 @@ import { formatAddress, parseAddress, replicatorOf, type Address } from './addre
 import { clusterProcedures, type ClusterProcedures } from './cluster-procedures.ts';
 import { CloudfsError, httpStatusOf, type ErrorCode } from './errors.ts';
 import type { HostId } from './ids.ts';
-import { dial, unreachable } from './link/dial.ts';
+import { dial, NoAnswer, unreachable } from './link/dial.ts';
 import { ignore, KEEP_ALIVE_DELAY_MS, type Credentials } from './link/link.ts';
 import { nodeProcedures, type NodeProcedures } from './node-procedures.ts';
 import type { Procedures } from './procedures.ts';
@@ -160,7 +160,7 @@ export class Client {
       const where = formatAddress(address);
       if (signal?.aborted) throw new CloudfsError('unavailable', `The call to ${where} was cancelled.`);
       if (!controller.signal.aborted) throw unreachable(address, error);
-      throw new CloudfsError('unavailable', `${where} did not answer within ${timeoutMs / 1000} s. Check that host.`);
+      throw new NoAnswer(`${where} did not answer within ${timeoutMs / 1000} s. Check that host.`);
     } finally {
       clearTimeout(timer);
       signal?.removeEventListener('abort', abort);

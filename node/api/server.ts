@@ -1,3 +1,4 @@
+import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { fastify, type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
 import type { z } from 'zod';
@@ -11,6 +12,7 @@ import type { Procedures } from './procedures.ts';
 
 const MAX_INPUT_BYTES = 4 * 2 ** 20;
 const HEADERS_TIMEOUT_MS = 10_000;
+const LINGER_MS = 2000;
 
 export interface CallContext {
   /** The calling host; null for a command. */
@@ -50,10 +52,27 @@ function parseInput<Schema extends z.ZodType>(schema: Schema, body: unknown): z.
   throw new CloudfsError('invalid', problems.join(' '));
 }
 
-/** Fastify's own refusals, such as malformed JSON, carry their status. */
+/** A bad request for which HTTP has a more exact status than 400. */
+export class BadRequest extends Error {
+  constructor(
+    readonly statusCode: number,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+/** Fastify's own refusals, such as malformed JSON, carry their status as a BadRequest does. */
 function clientStatusOf(error: unknown): number | undefined {
   const status = error instanceof Error && 'statusCode' in error ? Number(error.statusCode) : 0;
   return status >= 400 && status < 500 ? status : undefined;
+}
+
+/** After an early answer, such as a refusal, reads on for a moment: closing at once could lose that answer. */
+function discardRest(request: IncomingMessage): void {
+  if (request.complete) return void request.resume();
+  const { socket } = request.resume();
+  setTimeout(() => request.complete || socket.destroy(), LINGER_MS).unref();
 }
 
 /** Guarded HTTP on one port, plain and inside peer links. Add routes to `app`, then `listen`. */
@@ -61,6 +80,8 @@ export class HttpServer {
   readonly app: FastifyInstance;
   readonly #links = new WeakMap<Socket, Link<Peer | null>>();
   readonly #listener: Listener;
+  /** Connections that wait for `open`; undefined while the routes are served. */
+  #held: Set<Socket> | undefined = new Set();
 
   constructor(
     private readonly credentials: HostCredentials,
@@ -76,14 +97,17 @@ export class HttpServer {
       if (!this.#links.has(request.raw.socket)) guardPlainRequest(request.raw, request.routeOptions.url);
       done();
     });
+    this.app.addHook('onResponse', (request, _, done) => {
+      discardRest(request.raw);
+      done();
+    });
     this.app.setErrorHandler((error, request, reply) => this.#answerError(error, request, reply));
     this.app.setNotFoundHandler((request) => {
       throw new CloudfsError('not-found', `This port has no route for ${request.method} ${request.url.split('?')[0]}.`);
     });
 
-    const serveHttp = (socket: Socket): void => void this.app.server.emit('connection', socket);
     this.#listener = new Listener(credentials, {
-      onPlain: serveHttp,
+      onPlain: (socket) => this.#serveHttp(socket),
       judge: async (peer, purpose) => {
         const wantsLane = purpose === 'control' || purpose === 'bulk';
         if (wantsLane && !(peers && peer)) return { reason: 'not-served' };
@@ -93,7 +117,7 @@ export class HttpServer {
         const { peer, socket } = link;
         if (peer && (purpose === 'control' || purpose === 'bulk')) return peers?.adopt({ ...link, peer }, purpose);
         this.#links.set(socket, link);
-        serveHttp(socket);
+        this.#serveHttp(socket);
       },
     });
   }
@@ -129,17 +153,40 @@ export class HttpServer {
   }
 
   async listen(address: Address): Promise<void> {
-    await this.app.ready();
-    await this.#listener.listen(address);
-    // The HTTP server is handed its connections, and starts to enforce its time limits only on this event.
-    this.app.server.emit('listening');
+    await this.bind(address);
+    await this.open();
   }
 
-  /** Cuts off what is under way, so that it looks failed to the other side. */
+  /** The first half of `listen`: takes the port and answers handshakes, while requests wait. */
+  bind(address: Address): Promise<void> {
+    return this.#listener.listen(address);
+  }
+
+  async open(): Promise<void> {
+    await this.app.ready();
+    // The HTTP server is handed its connections, and starts to enforce its time limits only on this event.
+    this.app.server.emit('listening');
+    const held = this.#held;
+    this.#held = undefined;
+    held?.forEach((socket) => this.#serveHttp(socket));
+  }
+
+  /** Cuts off the requests under way, so that they look failed, and serves no more. The lanes stay. */
+  stopRequests(): void {
+    this.#held ??= new Set();
+    this.app.server.closeAllConnections();
+  }
+
   async close(): Promise<void> {
     await this.#listener.close();
     this.app.server.close();
     await this.app.close();
+  }
+
+  #serveHttp(socket: Socket): void {
+    if (socket.destroyed) return;
+    if (!this.#held) return void this.app.server.emit('connection', socket);
+    this.#held.add(socket.once('close', () => this.#held?.delete(socket)));
   }
 
   #answerError(error: unknown, request: FastifyRequest, reply: FastifyReply): FastifyReply {

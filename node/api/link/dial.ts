@@ -32,16 +32,22 @@ export class LinkRefused extends CloudfsError {
   }
 }
 
-export function unreachable(address: Address, error: unknown): CloudfsError {
+/** Nothing answered, unlike a host that answers that something else is unavailable. */
+export class NoAnswer extends CloudfsError {
+  constructor(message: string, options?: ErrorOptions) {
+    super('unavailable', message, options);
+  }
+}
+
+export function unreachable(address: Address, error: unknown): NoAnswer {
   const cause = codeOf(error) === 'ECONNREFUSED' ? 'nothing listens there' : messageOf(error) || codeOf(error);
-  return new CloudfsError(
-    'unavailable',
+  return new NoAnswer(
     `Cannot reach ${formatAddress(address)}: ${cause}. Check the address, and that \`cloudfs up\` runs there.`,
     { cause: error },
   );
 }
 
-export function duplicateMessage(host: HostId | undefined, original: string): string {
+function duplicateMessage(host: HostId | undefined, original: string): string {
   return (
     `Host ${host} already runs at ${original}, so this data directory is a copy. Two hosts with one ID would lose ` +
     'writes. To add a host, start it with an empty --data directory and --join. To move this one, stop the original first.'
@@ -98,7 +104,7 @@ async function handshake(tcp: Socket, where: string, credentials: Credentials, o
   return { tcp, peer, socket: encrypt ? await encryptAsDialler(tcp, sign(credentials, 'tls', transcript)) : tcp };
 }
 
-/** Opens a peer link. Rejects with a LinkRefused, or with `unavailable`. */
+/** Opens a peer link. Rejects with a LinkRefused, or with a NoAnswer. */
 export async function dial(address: Address, credentials: Credentials, options: DialOptions): Promise<Link> {
   const { timeoutMs = DIAL_TIMEOUT_MS, connectTimeoutMs = timeoutMs, signal } = options;
   const where = formatAddress(address);

@@ -1,0 +1,32 @@
+import type { HostId } from '../api/ids.ts';
+import type { Logger } from '../api/logger.ts';
+import { nodeProcedures } from '../api/node-procedures.ts';
+import type { HttpServer } from '../api/server.ts';
+import type { ClusterExports } from '../exports.ts';
+import type { StorageNode } from '../storage-node.ts';
+import { BlockRoutes } from './blocks.ts';
+import { routeStreams } from './streams.ts';
+
+/** Everything that the node's port serves over HTTP. */
+export function routeNode(
+  server: HttpServer,
+  host: HostId,
+  storage: StorageNode,
+  exports: ClusterExports,
+  logger: Logger,
+): void {
+  server.serve('/node', nodeProcedures, storage.procedures, 'link');
+  server.app.get('/health', { exposeHeadRoute: true }, () => 'ok\n');
+
+  // In this scope a body is bytes that the route reads itself, whatever type the client gives it.
+  server.app.register((app, _, registered) => {
+    app.addHook('onRequest', (request, _, done) => {
+      delete request.raw.headers['content-type'];
+      done();
+    });
+    app.addContentTypeParser('*', (_request, _body, done) => done(null));
+    routeStreams(app, server, storage, logger);
+    new BlockRoutes(host, exports, logger).register(app);
+    registered();
+  });
+}

@@ -1,0 +1,59 @@
+import type { Resolution } from './api/cluster-procedures.ts';
+import { hostsOf } from './api/disk.ts';
+import { CloudfsError } from './api/errors.ts';
+import { versionIdSchema, type DiskId, type HostId } from './api/ids.ts';
+import type { ReplicaReport } from './api/node-procedures.ts';
+import type { StorageNode } from './storage-node.ts';
+
+/** A shorter prefix could as well be the name of a disk on other hosts, such as `db` or `cafe`. */
+const MIN_PREFIX_DIGITS = 8;
+
+type Usable = ReplicaReport & { log: NonNullable<ReplicaReport['log']> };
+type LocalResolution = Omit<Resolution, 'hosts'> & { hosts: HostId[] };
+
+function isUsable(report: ReplicaReport): report is Usable {
+  return report.log !== null && (report.condition === 'member' || report.condition === 'copy');
+}
+
+async function usableReplicas(storage: StorageNode): Promise<Usable[]> {
+  return (await storage.procedures.replicas({})).filter(isUsable);
+}
+
+function matching(replicas: Usable[], text: string): Usable[] {
+  const named = replicas.filter(({ log }) => log.name === text);
+  if (named.length > 0 || text.length < MIN_PREFIX_DIGITS) return named;
+  return replicas.filter(({ disk }) => disk.startsWith(text.toLowerCase()));
+}
+
+export async function listLocally(storage: StorageNode): Promise<{ disk: DiskId; name: string | null }[]> {
+  return (await usableReplicas(storage)).map(({ disk, log }) => ({ disk, name: log.name }));
+}
+
+/** What the replicator's `resolve` would say, as far as this host's own replicas can tell. */
+export async function resolveLocally(
+  host: HostId,
+  storage: StorageNode,
+  rev: string,
+  wake: boolean,
+): Promise<LocalResolution> {
+  const at = rev.indexOf('@');
+  const [text, selector] = at === -1 ? [rev, undefined] : [rev.slice(0, at), rev.slice(at + 1)];
+  const replicas = await usableReplicas(storage);
+  const matches = matching(replicas, text);
+  const version = matches.length === 0 ? versionIdSchema.safeParse(rev).data : undefined;
+  const retained = version ? await storage.procedures.find({ version }) : null;
+  const [replica, ...others] = retained ? matching(replicas, retained.disk) : matches;
+  if (!replica || others.length > 0) {
+    throw new CloudfsError(
+      'unavailable',
+      `This host's replicator is down, and its own replicas cannot tell which disk ${JSON.stringify(rev)} is. Start the replicator, or use another host.`,
+    );
+  }
+
+  const { disk, log, condition } = replica;
+  const readOnly = selector !== undefined || condition === 'copy';
+  const point = retained ?? (readOnly ? await storage.procedures.point({ disk, selector }) : null);
+  if (point) return { disk, name: log.name, size: point.size, hosts: [host], primary: null, point };
+  const { primary } = wake ? await storage.procedures.primary({ disk }) : replica;
+  return { disk, name: log.name, size: log.head.size, hosts: hostsOf(log.members), primary, point };
+}
