@@ -117,7 +117,7 @@ export const clusterProcedures = {
 
   // These three return once the wish is stored. The cluster carries it out; poll `progress` to wait for that.
   replicas: { input: disk.extend({ count: replicaCountSchema }), output: named },
-  /** The replica on `from` goes to `host`. Without `from`: one that is offline or drained, else the primary's. */
+  /** The replica on `from` goes to `host`. Without `from`: one offline or drained, in that zone, or the primary. */
   move: {
     input: disk.extend({ host, from: host.optional() }),
     output: named.extend({ from: hostAddressSchema, to: hostAddressSchema }),

@@ -84,6 +84,14 @@ export class DiskView {
     return this.voters.filter((host) => !this.sound.some((holder) => holder.host === host));
   }
 
+  /** Hosts whose replica takes itself for a member, and is none. */
+  get strays(): HostId[] {
+    return [...this.reports]
+      .filter(([host, { condition }]) => condition === 'member' && !this.members.includes(host))
+      .map(([host]) => host)
+      .filter((host) => !this.frozen.some((holder) => holder.host === host));
+  }
+
   get name(): string | null {
     return this.best?.log.name ?? null;
   }

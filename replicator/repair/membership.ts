@@ -36,6 +36,8 @@ export function nextStep(situation: Situation): Step {
   const unwanted = learners.find(isUnwanted);
   if (unwanted) return { kind: 'remove', host: unwanted };
 
+  if (move && !hostsOf(members).includes(move.to)) return { kind: 'add', host: move.to };
+
   if (voters.length > members.target) {
     const worstFirst = [
       voters.filter((host) => ['gone', 'faulty'].includes(standingOf(host))),
@@ -52,15 +54,15 @@ export function nextStep(situation: Situation): Step {
   const holders = hostsOf(members).filter(stays);
   if (holders.length < members.target) {
     const candidates = situation.candidates.filter((host) => !hostsOf(members).includes(host) && stays(host));
-    const wished = candidates.find((host) => host === move?.to);
-    const [host] = wished ? [wished] : place({ key, candidates, holders, preferred, zoneOf }, 1);
+    const [host] = place({ key, candidates, holders, preferred, zoneOf }, 1);
     // With nowhere else to go, a faulty learner stays: it may yet mend.
     if (!host) return { kind: 'stuck' };
     return { kind: 'add', host };
   }
 
   const faulty = learners.find((host) => !stays(host));
-  const surplus = faulty ?? (holders.length > members.target ? learners.at(-1) : undefined);
+  const surplus =
+    faulty ?? (holders.length > members.target ? learners.findLast((host) => host !== move?.to) : undefined);
   if (surplus) return { kind: 'remove', host: surplus };
   return { kind: learners.length > 0 ? 'wait' : 'done' };
 }

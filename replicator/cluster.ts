@@ -1,0 +1,95 @@
+import type { Client } from '../node/api/client.ts';
+import type { Logger } from '../node/api/logger.ts';
+import { Finder } from './catalog/finder.ts';
+import { LocalReplicas } from './catalog/local-replicas.ts';
+import { NameClaims } from './catalog/name-claims.ts';
+import { publishPointers } from './catalog/pointers.ts';
+import { Primaries } from './catalog/primaries.ts';
+import { Surveyor } from './catalog/surveyor.ts';
+import { Dht } from './dht/dht.ts';
+import { Calls, PROBE } from './hosts/calls.ts';
+import { Gossiper } from './hosts/gossip.ts';
+import { Greeter } from './hosts/greeter.ts';
+import { Roster, type HostRecord } from './hosts/roster.ts';
+import { Wishes } from './hosts/wishes.ts';
+import type { Greeting } from './peer-procedures.ts';
+import { Planner } from './repair/planner.ts';
+import type { HostId } from '../node/api/ids.ts';
+
+/** The cluster as one replicator sees it: what commands and background work both build on. */
+export interface Cluster {
+  roster: Roster;
+  wishes: Wishes;
+  calls: Calls;
+  gossiper: Gossiper;
+  greeter: Greeter;
+  dht: Dht;
+  local: LocalReplicas;
+  surveyor: Surveyor;
+  finder: Finder;
+  names: NameClaims;
+  primaries: Primaries;
+  planner: Planner;
+  logger: Logger;
+  /** Aborts when the replicator closes. */
+  signal: AbortSignal;
+}
+
+export interface ClusterOptions {
+  own: HostRecord;
+  /** Where the node listens, and where this process reaches it. */
+  listen: string;
+  nodeAddress: string;
+  directory: string;
+  repairAfterMs: number;
+  client: Client;
+  logger: Logger;
+  signal: AbortSignal;
+}
+
+/** Connects the parts. Nothing runs yet. */
+export function assembleCluster(options: ClusterOptions): Cluster {
+  const { own, listen, logger, signal } = options;
+  const roster = new Roster(own, options.repairAfterMs);
+  const wishes = new Wishes();
+  const calls = new Calls(options.client, roster, options.nodeAddress);
+  const gossiper = new Gossiper(options.directory, roster, wishes, calls, logger);
+  const local = new LocalReplicas(roster, calls);
+
+  const dht = new Dht(own.id, {
+    find: async (to, key) => {
+      // Other hosts may name a contact that this one already knows to be out of reach.
+      if (!roster.hasReplicator(to)) throw new Error('out of reach');
+      return calls.peer(to)('find', { key }, { timeoutMs: PROBE.timeoutMs / 2 });
+    },
+    store: async (to, batch) => void (await calls.peer(to)('store', { batch }, { timeoutMs: PROBE.timeoutMs * 2 })),
+  });
+  publishPointers(own.id, local, dht);
+
+  const greetingFor = (host: HostId | undefined): Omit<Greeting, 'gossipDigest'> => {
+    const { full = false, freeBytes, replicas, faulty = [] } = roster.get(own.id) ?? {};
+    const { run } = local;
+    return {
+      record: own,
+      listen,
+      node: run ? { run, full, freeBytes: freeBytes ?? 0, replicas: replicas ?? 0 } : null,
+      faulty,
+      sharedDigest: run && host ? local.sharedWith(host).digest : null,
+    };
+  };
+  const sharesDisksWith = (host: HostId): boolean => local.sharedWith(host).disks.length > 0;
+  const greeter = new Greeter(roster, calls, gossiper, { greetingFor, sharesDisksWith });
+  greeter.on('silence', (host) => dht.lost(host));
+  greeter.on('greeting', ({ record }, restarted) => {
+    if (restarted) dht.lost(record.id);
+    dht.seen(record.id);
+  });
+
+  const surveyor = new Surveyor(roster, calls, dht);
+  const finder = new Finder(roster, wishes, calls, dht, surveyor);
+  const names = new NameClaims(roster, calls, dht, finder);
+  const primaries = new Primaries(roster, calls, surveyor);
+  const planner = new Planner(roster, wishes, local);
+  const parts = { roster, wishes, calls, gossiper, greeter, dht, local, surveyor, finder, names, primaries, planner };
+  return { ...parts, logger, signal };
+}

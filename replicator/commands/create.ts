@@ -1,0 +1,149 @@
+import type { HostAddress } from '../../node/api/cluster-procedures.ts';
+import type { DiskPoint, Member } from '../../node/api/disk.ts';
+import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
+import type { DiskId, HostId } from '../../node/api/ids.ts';
+import { ignore } from '../../node/api/link/link.ts';
+import { isMajority } from '../catalog/disk-view.ts';
+import { randomToken } from '../catalog/local-replicas.ts';
+import type { Cluster } from '../cluster.ts';
+import { gather, PROBE } from '../hosts/calls.ts';
+import { place } from '../placement.ts';
+import { within } from '../time.ts';
+import { objections, probe } from './hosts.ts';
+import { isFrozen, locateVersion } from './resolve.ts';
+
+/** Well inside the janitor's grace. */
+const STEP = { timeoutMs: 6000 } as const;
+const STRAGGLER_MS = 300;
+
+export interface Created {
+  disk: DiskId;
+  hosts: HostAddress[];
+}
+
+interface Creation {
+  disk: DiskId;
+  genesis: string;
+  name: string | undefined;
+  voters: HostId[];
+  /** The voters to make a replica on. Any others are seeded when they return. */
+  present: HostId[];
+  /** Whether a majority will do. */
+  isBranch: boolean;
+  target: number;
+}
+
+/** Makes the replicas in two phases: nobody sees a tentative one, and none is confirmed before enough exist. */
+async function createReplicas(cluster: Cluster, creation: Creation): Promise<Created> {
+  const { roster, calls } = cluster;
+  const { disk, genesis, present, isBranch } = creation;
+  const voters: Member[] = creation.voters.map((host) => ({ host, token: randomToken() }));
+  const input = { genesis, name: creation.name ?? null, members: { voters, learners: [], target: creation.target } };
+  const failures = new Map<HostId, unknown>();
+  const onEach = async (hosts: HostId[], step: (host: HostId) => Promise<unknown>): Promise<HostId[]> => {
+    const done = new Set<HostId>();
+    const all = gather(hosts, (host) =>
+      step(host).then(
+        () => done.add(host),
+        (error: unknown) => failures.set(host, error),
+      ),
+    );
+    // A branch does not wait for a straggler, whose replica the first Raft message confirms.
+    while (!(await within(STRAGGLER_MS, all))) if (isBranch && isMajority(done.size, voters)) break;
+    return hosts.filter((host) => done.has(host));
+  };
+
+  const made = await onEach(present, (host) => calls.node(host)('create', input, STEP));
+  const enough = isBranch ? isMajority(made.length, voters) : made.length === voters.length;
+  const confirmed = enough ? await onEach(made, (host) => calls.node(host)('confirm', { disk }, STEP)) : [];
+  const [first] = confirmed;
+  if (first && isMajority(confirmed.length, voters)) {
+    // The disk exists from here on. If this election fails, the first client causes another.
+    await calls.node(first)('primary', { disk }, STEP).catch(ignore);
+    return { disk, hosts: creation.voters.map((host) => roster.addressOf(host)) };
+  }
+
+  // A confirmation may have arrived unanswered, and only a tombstone undoes that when its host returns.
+  await Promise.allSettled(
+    voters.map(({ host, token }) =>
+      enough ? calls.node(host)('bury', { disk }, PROBE) : calls.node(host)('discard', { disk, token }, PROBE),
+    ),
+  );
+  const causes = Array.from(failures, ([host, error]) => `On ${roster.describe(host)}: ${messageOf(error)}`);
+  const full = [...failures.values()].some((error) => codeOf(error) === 'no-space');
+  throw new CloudfsError(full ? 'no-space' : 'unavailable', `No disk was made. ${causes.join(' ')}`);
+}
+
+function usableHosts({ roster, planner }: Cluster): HostId[] {
+  return roster.ids().filter((host) => !planner.objectionTo(host));
+}
+
+/** The roster may be a little behind, so the chosen hosts are asked, and all of them before giving up. */
+async function chooseHosts(cluster: Cluster, disk: DiskId, count: number): Promise<HostId[]> {
+  const zoneOf = (host: HostId): string | null => cluster.roster.zoneOf(host);
+  const asked = new Set<HostId>();
+  for (;;) {
+    const chosen = place({ key: disk, candidates: usableHosts(cluster), holders: [], preferred: [], zoneOf }, count);
+    const doubtful = (chosen.length < count ? cluster.roster.ids() : chosen).filter((host) => !asked.has(host));
+    if (doubtful.length === 0) return chosen;
+    for (const host of doubtful) asked.add(host);
+    await probe(cluster, doubtful);
+  }
+}
+
+export async function newdisk(
+  cluster: Cluster,
+  count: number,
+  size: number,
+  name: string | undefined,
+): Promise<Created> {
+  const { roster, calls, names } = cluster;
+  return names.whileFree(name, null, async () => {
+    const plan = await calls.node(roster.self)('plan', { size, parent: null });
+    const voters = await chooseHosts(cluster, plan.disk, count);
+    if (voters.length < count) {
+      const hosts = voters.length === 1 ? '1 host' : `${voters.length} hosts`;
+      const next = voters.length > 0 ? `, or run \`cloudfs newdisk ${voters.length}\`` : '';
+      throw new CloudfsError(
+        'unavailable',
+        `${count === 1 ? 'A replica needs a host' : `${count} replicas need ${count} hosts`}, and ${hosts} can take one${objections(cluster)}. Add hosts${next}.`,
+      );
+    }
+    return createReplicas(cluster, { ...plan, name, voters, present: voters, isBranch: false, target: count });
+  });
+}
+
+export async function branch(
+  cluster: Cluster,
+  rev: string,
+  name: string | undefined,
+): Promise<Created & { parent: DiskPoint }> {
+  const { calls, finder, names, primaries } = cluster;
+  const revision = await finder.revision(rev);
+  const { view } = revision;
+  // The head of a lone survivor may be stale, and taking it is what `force` is for.
+  if (!view.hasMajority && view.live.length > 0 && view.copies.length === 0 && revision.selector === undefined) {
+    throw primaries.refusal(view);
+  }
+  return names.whileFree(name, null, async () => {
+    const { point: parent, hosts } = await locateVersion(cluster, revision);
+    const [source] = hosts;
+    const plan = await calls.node(source)('plan', { size: parent.size, parent });
+    const common = { ...plan, name, isBranch: true };
+    const { target } = view.best.log.members;
+
+    if (!view.hasMajority || isFrozen(revision) || !view.voters.includes(source)) {
+      const reachable = Math.max(1, Math.min(target, usableHosts(cluster).length));
+      const alone = { voters: [source], present: [source], target: reachable };
+      return { ...(await createReplicas(cluster, { ...common, ...alone })), parent };
+    }
+    const key = { kind: 'branch', name: plan.disk } as const;
+    await primaries.change(view, { kind: 'pin', key, point: parent });
+    try {
+      return { ...(await createReplicas(cluster, { ...common, voters: view.voters, present: hosts, target })), parent };
+    } catch (error) {
+      await primaries.change(view, { kind: 'unpin', key }).catch(ignore);
+      throw error;
+    }
+  });
+}

@@ -1,0 +1,127 @@
+import pLimit from 'p-limit';
+import type { DiskInfo, ReplicaInfo } from '../../node/api/cluster-procedures.ts';
+import type { DiskId, HostId } from '../../node/api/ids.ts';
+import { compareLogs, DiskView, isReadable, type Disk, type Log } from '../catalog/disk-view.ts';
+import type { Cluster } from '../cluster.ts';
+import { gather, PROBE } from '../hosts/calls.ts';
+import { pause, within } from '../time.ts';
+
+const MAX_WAKES = 16;
+const WAKES_AT_ONCE = 4;
+const WAKE_BUDGET_MS = 2000;
+/** How long a follower of a busy disk may take to reach what its primary had, and still count as synced. */
+const CATCH_UP_MS = 200;
+
+interface Sighting {
+  view: Disk;
+  /** The best log at the first look. A replica that has reached it is synced. */
+  mark: Log;
+}
+
+interface Surroundings {
+  attached: Map<HostId, DiskId[]>;
+  mirrorFaults: Map<HostId, { disk: DiskId; fault: string | null }[]>;
+}
+
+function lags({ sound, best }: Disk): boolean {
+  return sound.some(({ log }) => compareLogs(log, best.log) < 0);
+}
+
+/** Has a few idle disks elect a primary. The rest stay idle, and are shown without one. */
+async function wakeSome({ primaries }: Cluster, views: Disk[]): Promise<Disk[]> {
+  const idle = views.filter((view) => view.hasMajority && !view.primary).slice(0, MAX_WAKES);
+  const limit = pLimit(WAKES_AT_ONCE);
+  await within(WAKE_BUDGET_MS, Promise.allSettled(idle.map((view) => limit(() => primaries.wake(view)))));
+  limit.clearQueue();
+  return idle;
+}
+
+/** Reports from different hosts are of different instants, so disks that seem to lag get a second look. */
+async function sight(cluster: Cluster, views: Disk[]): Promise<Sighting[]> {
+  const lagging = views.filter(lags);
+  const [woken] = await Promise.all([wakeSome(cluster, views), pause(lagging.length > 0 ? CATCH_UP_MS : 0)]);
+  const changing = [...new Set([...woken, ...lagging])];
+  const hosts = new Set(changing.flatMap((view) => [...view.reports.keys()]));
+  const disks = changing.map((view) => view.disk);
+  const later = new Map((await cluster.surveyor.surveyMany([...hosts], disks)).map((view) => [view.disk, view]));
+  return views.map((first) => {
+    const second = later.get(first.disk);
+    const view = second && new DiskView(first.disk, second.reports, first.answered, first.pointers);
+    return { view: view && isReadable(view) ? view : first, mark: first.best.log };
+  });
+}
+
+function describeReplica(
+  { roster }: Cluster,
+  sighting: Sighting,
+  host: HostId,
+  role: ReplicaInfo['role'],
+): ReplicaInfo {
+  const { view, mark } = sighting;
+  const report = view.reports.get(host);
+  const log = report?.log;
+  const known = { ...roster.addressOf(host), role, version: log?.head.version ?? null, fault: report?.fault ?? null };
+  if (!view.answered.has(host)) return { ...known, state: 'offline', lagBytes: null };
+  const votes = view.sound.some((holder) => holder.host === host) && !!log && compareLogs(log, mark) >= 0;
+  const synced = role === 'copy' || role === 'frozen' ? known.version === view.best.log.head.version : votes;
+  const lagBytes = synced ? 0 : Math.max(0, view.best.log.end - (log?.end ?? 0));
+  return { ...known, state: synced ? 'synced' : 'catching-up', lagBytes };
+}
+
+function describeDisk(cluster: Cluster, sighting: Sighting, { attached, mirrorFaults }: Surroundings): DiskInfo {
+  const { view } = sighting;
+  const { head, members, name, parent, pins } = view.best.log;
+  const silentCopies = view.pointers.filter(({ copy, holder }) => copy && !view.answered.has(holder));
+  const copyHosts = [...view.copies.map((copy) => copy.host), ...silentCopies.map((pointer) => pointer.holder)];
+  const mirrors = copyHosts.map((host) => {
+    const copy = describeReplica(cluster, sighting, host, 'copy');
+    const time = view.reports.get(host)?.log?.head.time;
+    const fault = copy.fault ?? mirrorFaults.get(host)?.find(({ disk }) => disk === view.disk)?.fault ?? null;
+    return { ...copy, fault, lagMs: time === undefined ? null : Math.max(0, head.time - time) };
+  });
+  const frozen = view.frozen.map(({ host }) => describeReplica(cluster, sighting, host, 'frozen'));
+  const isLive = view.live.length > 0;
+  const replicas = isLive
+    ? view.members.map((host) =>
+        describeReplica(cluster, sighting, host, view.voters.includes(host) ? 'voter' : 'learner'),
+      )
+    : [...mirrors, ...frozen];
+  const whole = replicas.filter(({ state }) => state === 'synced').length >= members.target;
+  return {
+    id: view.disk,
+    name,
+    size: head.size,
+    version: head.version,
+    time: head.time,
+    primary: view.primary?.host ?? null,
+    health: !isLive ? 'read-only' : !view.hasMajority ? 'unavailable' : whole ? 'healthy' : 'degraded',
+    target: members.target,
+    replicas,
+    mirrors: isLive ? mirrors : [],
+    frozen,
+    parent,
+    pins,
+    attached: [...attached].filter(([, disks]) => disks.includes(view.disk)).map(([host]) => host),
+    space: null,
+  };
+}
+
+export async function describeDisks(
+  cluster: Cluster,
+  views: Disk[],
+  attached: Map<HostId, DiskId[]>,
+): Promise<{ view: Disk; info: DiskInfo }[]> {
+  const { roster, calls } = cluster;
+  const mirrorHosts = new Set(views.flatMap((view) => view.copies.map((copy) => copy.host)));
+  const [sightings, mirrorFaults] = await Promise.all([
+    sight(cluster, views),
+    gather(
+      [...mirrorHosts].filter((host) => roster.hasReplicator(host)),
+      (host) => calls.peer(host)('mirrors', {}, PROBE),
+    ),
+  ]);
+  return sightings.map((sighting) => ({
+    view: sighting.view,
+    info: describeDisk(cluster, sighting, { attached, mirrorFaults }),
+  }));
+}

@@ -1,0 +1,108 @@
+import type { ClusterProcedures } from '../../node/api/cluster-procedures.ts';
+import { CloudfsError } from '../../node/api/errors.ts';
+import type { DiskId } from '../../node/api/ids.ts';
+import type { ServedHandlers } from '../../node/api/server.ts';
+import type { Disk } from '../catalog/disk-view.ts';
+import type { Cluster } from '../cluster.ts';
+import { branch, newdisk } from './create.ts';
+import { force } from './force.ts';
+import { deleteSnapshot, diff, log, rollback, snapshot } from './history.ts';
+import { describeHosts, findHost, locate, probe } from './hosts.ts';
+import { allDisks, info, ls } from './listings.ts';
+import { gc, scrub } from './maintenance.ts';
+import { remove, removeFrozen } from './remove.ts';
+import { drain, move, progressOfDisk, progressOfDrain, refuseUnfit, setReplicas } from './replica-set.ts';
+import { resolve } from './resolve.ts';
+import { status } from './status.ts';
+
+function named({ disk, name }: Disk): { disk: DiskId; name: string | null } {
+  return { disk, name };
+}
+
+/** Reads each command's arguments, and hands it to the file that carries it out. */
+export function commandHandlers(cluster: Cluster): ServedHandlers<ClusterProcedures> {
+  const { roster, calls, finder, names, primaries } = cluster;
+  return {
+    hosts: async () => {
+      await probe(cluster);
+      return describeHosts(cluster);
+    },
+    ls: () => ls(cluster),
+    info: ({ disk }) => info(cluster, disk),
+    status: () => status(cluster),
+    resolve: ({ rev, wake }) => resolve(cluster, rev, wake),
+    exports: async () => (await allDisks(cluster)).map((view) => ({ ...named(view), size: view.best.log.head.size })),
+    locate: ({ hosts }) => locate(cluster, hosts),
+
+    newdisk: ({ replicas, size, name }) => newdisk(cluster, replicas, size, name),
+    rm: async ({ disk, frozen }) => {
+      const view = await finder.disk(disk);
+      await (frozen ? removeFrozen : remove)(cluster, view);
+      return named(view);
+    },
+    resize: async ({ disk, size }) => {
+      const view = await finder.disk(disk);
+      const { head } = view.best.log;
+      if (size >= head.size) return primaries.change(view, { kind: 'resize', size });
+      throw new CloudfsError(
+        'invalid',
+        `A disk only grows, and ${view.label} has ${head.size} bytes. Give a larger size.`,
+      );
+    },
+    rename: async ({ disk, name }) => {
+      const view = await finder.disk(disk);
+      await names.whileFree(name, view.disk, () => primaries.change(view, { kind: 'rename', name }));
+      return { disk: view.disk, name };
+    },
+
+    replicas: async ({ disk, count }) => {
+      const view = await finder.disk(disk);
+      await setReplicas(cluster, view, count);
+      return named(view);
+    },
+    move: async (input) => {
+      const view = await finder.disk(input.disk);
+      const to = await findHost(cluster, input.host);
+      const from = await move(cluster, view, to, input.from ? await findHost(cluster, input.from) : undefined);
+      return { ...named(view), from: roster.addressOf(from), to: roster.addressOf(to) };
+    },
+    drain: async (input) => {
+      const host = await findHost(cluster, input.host);
+      await drain(cluster, host, input.undo);
+      return roster.addressOf(host);
+    },
+    progress: async (input) =>
+      'disk' in input
+        ? progressOfDisk(cluster, await finder.disk(input.disk))
+        : progressOfDrain(cluster, await findHost(cluster, input.host)),
+    force: async ({ disk, dryRun }) => {
+      const view = await finder.disk(disk);
+      return { ...named(view), ...(await force(cluster, view, dryRun)) };
+    },
+    scrub: ({ disk }, { signal }) => scrub(cluster, disk, signal),
+    gc: ({ disk }, { signal }) => gc(cluster, disk, signal),
+
+    branch: ({ rev, name }) => branch(cluster, rev, name),
+    snapshot: async (input) =>
+      input.delete
+        ? deleteSnapshot(cluster, await finder.disk(input.disk), input.name)
+        : snapshot(cluster, await finder.revision(input.disk), input.name),
+    log: async ({ disk, ...page }) => {
+      const view = await finder.disk(disk);
+      return { ...named(view), ...(await log(cluster, view, page)) };
+    },
+    diff: ({ offset, ...revs }) => diff(cluster, revs, offset),
+    rollback: async ({ rev }) => {
+      const revision = await finder.revision(rev);
+      return { ...named(revision.view), ...(await rollback(cluster, revision)) };
+    },
+    mirror: async (input) => {
+      const view = await finder.disk(input.disk);
+      const host = await findHost(cluster, input.host);
+      if (!input.delete && view.live.length === 0) throw primaries.refusal(view);
+      if (!input.delete && !view.copies.some((copy) => copy.host === host)) await refuseUnfit(cluster, view, host);
+      await calls.peer(host)(input.delete ? 'stopMirror' : 'startMirror', { disk: view.disk });
+      return { ...named(view), ...roster.addressOf(host) };
+    },
+  };
+}

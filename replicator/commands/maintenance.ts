@@ -1,0 +1,92 @@
+import pLimit from 'p-limit';
+import type { CallOptions } from '../../node/api/client.ts';
+import type { HostAddress } from '../../node/api/cluster-procedures.ts';
+import { messageOf } from '../../node/api/errors.ts';
+import type { DiskId, HostId } from '../../node/api/ids.ts';
+import type { Scrub } from '../../node/api/node-procedures.ts';
+import type { Disk } from '../catalog/disk-view.ts';
+import type { Cluster } from '../cluster.ts';
+import { poll } from '../time.ts';
+import { allDisks } from './listings.ts';
+
+const DISKS_AT_ONCE = 2;
+const FOLLOWERS_MS = 2000;
+const WATCH_MS = 1000;
+
+type Outcome<Result> = HostAddress & { disk: DiskId; name: string | null; result: Result | null; error: string | null };
+
+interface Job<Result> {
+  /** A DISK, or undefined for all. */
+  text: string | undefined;
+  signal: AbortSignal;
+  prepare: (view: Disk) => Promise<unknown>;
+  run: (host: HostId, disk: DiskId, options: CallOptions) => Promise<Result>;
+}
+
+/** The work has no time limit, so a host that freezes has to be noticed some other way. */
+async function runOn<Result>({ roster }: Cluster, job: Job<Result>, host: HostId, disk: DiskId): Promise<Result> {
+  const stop = new AbortController();
+  let downFor = 0;
+  const watch = setInterval(() => {
+    downFor = roster.isUp(host) ? 0 : downFor + 1;
+    if (job.signal.aborted || downFor > 10) stop.abort();
+  }, WATCH_MS);
+  return job.run(host, disk, { timeoutMs: Infinity, signal: stop.signal }).finally(() => clearInterval(watch));
+}
+
+async function onEveryReplica<Result>(cluster: Cluster, job: Job<Result>): Promise<Outcome<Result>[]> {
+  const views = job.text === undefined ? await allDisks(cluster) : [await cluster.finder.disk(job.text)];
+  const limit = pLimit(DISKS_AT_ONCE);
+  const onDisk = async (view: Disk): Promise<Outcome<Result>[]> => {
+    job.signal.throwIfAborted();
+    const { disk, name } = view;
+    if (view.hasMajority) await job.prepare(view).catch((error: unknown) => cluster.logger.warn(messageOf(error)));
+    const others = [...view.copies, ...view.frozen].map(({ host }) => host);
+    const hosts = new Set([...(view.live.length > 0 ? view.members : []), ...others]);
+    return Promise.all(
+      Array.from(hosts, async (host) => {
+        const replica = { disk, name, ...cluster.roster.addressOf(host), result: null, error: null };
+        if (!view.answered.has(host)) return { ...replica, error: 'The host is down.' };
+        if (!view.reports.get(host)?.log) return { ...replica, error: 'The replica is being rebuilt.' };
+        return runOn(cluster, job, host, disk).then(
+          (result) => ({ ...replica, result }),
+          (error: unknown) => ({ ...replica, error: messageOf(error) }),
+        );
+      }),
+    );
+  };
+  return (await Promise.all(views.map((view) => limit(() => onDisk(view))))).flat();
+}
+
+export function scrub(cluster: Cluster, text: string | undefined, signal: AbortSignal): Promise<Outcome<Scrub>[]> {
+  return onEveryReplica(cluster, {
+    text,
+    signal,
+    // Only durable addresses can be healed, and after a restart it takes an election to know them.
+    prepare: (view) => cluster.primaries.wake(view),
+    run: (host, disk, options) => cluster.calls.node(host)('scrub', { disk }, options),
+  });
+}
+
+export function gc(
+  cluster: Cluster,
+  text: string | undefined,
+  signal: AbortSignal,
+): Promise<Outcome<{ freedBytes: number }>[]> {
+  const { primaries, surveyor, calls } = cluster;
+  return onEveryReplica(cluster, {
+    text,
+    signal,
+    prepare: async (view) => {
+      await primaries.change(view, { kind: 'expire' });
+      // A follower frees nothing until it knows that the new horizon is durable.
+      const goal = (await surveyor.again(view)).best?.log.durable ?? 0;
+      await poll(
+        FOLLOWERS_MS,
+        () => surveyor.again(view),
+        ({ sound }) => sound.every(({ log }) => log.durable >= goal),
+      );
+    },
+    run: (host, disk, options) => calls.node(host)('collect', { disk }, options),
+  });
+}

@@ -1,0 +1,78 @@
+import { CloudfsError } from '../../node/api/errors.ts';
+import { ignore } from '../../node/api/link/link.ts';
+import type { Disk, Holder } from '../catalog/disk-view.ts';
+import type { Cluster } from '../cluster.ts';
+import { gather, PROBE } from '../hosts/calls.ts';
+import { poll, within } from '../time.ts';
+import { probe } from './hosts.ts';
+
+/** A client that has just left may still be closing. */
+const DETACH_MS = 1500;
+/** The janitor unpins later what cannot be unpinned in this time. */
+const UNPIN_MS = 3000;
+
+export async function refuseAttached(cluster: Cluster, { disk, label }: Disk): Promise<void> {
+  const hosts = await poll(
+    DETACH_MS,
+    async () => [...(await probe(cluster))].filter(([, disks]) => disks.includes(disk)).map(([host]) => host),
+    (attached) => attached.length === 0,
+  );
+  if (hosts.length === 0) return;
+  throw new CloudfsError(
+    'conflict',
+    `Disk ${label} is in use: a client is attached through ${cluster.roster.describe(...hosts)}. Disconnect it first.`,
+  );
+}
+
+async function discardAll({ roster, calls }: Cluster, holders: Holder[]): Promise<void> {
+  for (const { host, disk, token, condition } of holders) {
+    if (condition === 'copy' && roster.hasReplicator(host)) await calls.peer(host)('stopMirror', { disk });
+    else await calls.node(host)('discard', { disk, token });
+  }
+}
+
+export async function removeFrozen(cluster: Cluster, view: Disk): Promise<void> {
+  if (view.frozen.length === 0) {
+    throw new CloudfsError('not-found', `Disk ${view.label} has no frozen replica on any host that is up.`);
+  }
+  await discardAll(cluster, view.frozen);
+  const input = { disk: view.disk, hosts: view.members };
+  await gather(
+    view.live.map(({ host }) => host),
+    (host) => cluster.calls.peer(host)('tend', input, PROBE),
+  );
+}
+
+/** What is left of a disk is no way to remove it while its members may yet return. */
+async function removeRemains(cluster: Cluster, view: Disk): Promise<void> {
+  const awaited = cluster.finder.awaited(view);
+  if (awaited.length === 0) return discardAll(cluster, [...view.copies, ...view.frozen]);
+  const { label } = view;
+  const next = view.copies.length > 0 ? `cloudfs mirror ${label} HOST --delete` : `cloudfs rm ${label} --frozen`;
+  throw new CloudfsError(
+    'unavailable',
+    `Disk ${label} is on hosts that are down: ${cluster.roster.describe(...awaited)}. Start them, or delete only what can be reached with \`${next}\`.`,
+  );
+}
+
+/** Mirrors stay, since a mistaken `rm` is one thing that they are for. A second `rm` removes them. */
+export async function remove(cluster: Cluster, view: Disk): Promise<void> {
+  const { calls, primaries, surveyor } = cluster;
+  if (view.live.length === 0) return removeRemains(cluster, view);
+  if (!view.hasMajority) throw primaries.refusal(view);
+  await refuseAttached(cluster, view);
+  const { disk } = view;
+  await primaries.change(view, { kind: 'remove' });
+  const holders = [...view.reports].filter(([, { condition }]) => condition !== 'copy').map(([host]) => host);
+  await gather(holders, (host) => calls.node(host)('bury', { disk }));
+
+  const move = cluster.wishes.moveOf(disk);
+  if (move) await cluster.gossiper.wish({ ...move, state: 'closed' }).catch(ignore);
+  const { parent } = view.best.log;
+  if (!parent) return;
+  const unpin = { kind: 'unpin', key: { kind: 'branch', name: disk } } as const;
+  await within(
+    UNPIN_MS,
+    surveyor.survey(parent.disk, view.members).then((source) => primaries.change(source, unpin)),
+  );
+}

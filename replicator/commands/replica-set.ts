@@ -1,0 +1,148 @@
+import { CloudfsError } from '../../node/api/errors.ts';
+import type { HostId } from '../../node/api/ids.ts';
+import type { Disk } from '../catalog/disk-view.ts';
+import type { Cluster } from '../cluster.ts';
+import { objections, probe } from './hosts.ts';
+import { allDisks } from './listings.ts';
+
+export interface Progress {
+  done: boolean;
+  detail: string;
+  stuck: string | null;
+}
+
+function holdsOtherReplica(view: Disk, host: HostId): boolean {
+  return [...view.copies, ...view.frozen].some((holder) => holder.host === host);
+}
+
+/** Hosts that have a replica of the disk and may keep it, or could take one. */
+function possibleHosts({ planner, wishes }: Cluster, view: Disk): HostId[] {
+  const keeping = view.members.filter((host) => !wishes.isDrained(host));
+  return [...new Set([...keeping, ...planner.candidates().filter((host) => !holdsOtherReplica(view, host))])];
+}
+
+export async function setReplicas(cluster: Cluster, view: Disk, target: number): Promise<void> {
+  await probe(cluster);
+  const possible = possibleHosts(cluster, view).length;
+  if (view.hasMajority && target > possible && target > view.best.log.members.target) {
+    throw new CloudfsError(
+      'unavailable',
+      `${target} replicas need ${target} hosts, and only ${possible} can hold one of disk ${view.label}${objections(cluster)}. Add hosts, or ask for ${possible}.`,
+    );
+  }
+  await cluster.primaries.change(view, { kind: 'set-target', target });
+  const move = cluster.wishes.moveOf(view.disk);
+  if (move?.state === 'abandoned') await cluster.gossiper.wish({ ...move, state: 'closed' });
+  await cluster.local.refresh();
+}
+
+/** Throws unless the host could take a further replica or a mirror of the disk. */
+export async function refuseUnfit(cluster: Cluster, view: Disk, host: HostId): Promise<void> {
+  const { roster, planner } = cluster;
+  const where = `Host ${roster.describe(host)}`;
+  if (view.members.includes(host)) {
+    throw new CloudfsError('conflict', `${where} already has a replica of disk ${view.label}. Choose another host.`);
+  }
+  if (holdsOtherReplica(view, host)) {
+    const kind = view.copies.some((copy) => copy.host === host) ? 'a mirror' : 'a frozen replica';
+    throw new CloudfsError(
+      'conflict',
+      `${where} has ${kind} of disk ${view.label}. Delete that, or choose another host.`,
+    );
+  }
+  await probe(cluster, [host]);
+  const objection = planner.objectionTo(host) ?? (roster.hasReplicator(host) ? undefined : 'without its replicator');
+  if (objection) throw new CloudfsError('unavailable', `${where} is ${objection}. Mend that, or choose another host.`);
+}
+
+function replicaToMove({ roster, wishes }: Cluster, view: Disk, to: HostId): HostId {
+  const zone = roster.zoneOf(to);
+  const primaryFirst = [...new Set([view.best.host, ...view.voters])].filter((host) => view.voters.includes(host));
+  return (
+    primaryFirst.find((host) => view.missing.includes(host) || wishes.isDrained(host)) ??
+    primaryFirst.find((host) => zone !== null && roster.zoneOf(host) === zone) ??
+    primaryFirst[0] ??
+    view.best.host
+  );
+}
+
+/** Returns the host that the replica leaves. */
+export async function move(cluster: Cluster, view: Disk, to: HostId, named: HostId | undefined): Promise<HostId> {
+  const { roster, wishes, primaries, gossiper } = cluster;
+  if (!view.hasMajority) throw primaries.refusal(view);
+  const earlier = wishes.moveOf(view.disk);
+  if (earlier?.state === 'open') {
+    if (earlier.to === to && (named ?? earlier.from) === earlier.from) return earlier.from;
+    throw new CloudfsError(
+      'conflict',
+      `Disk ${view.label} is still moving to ${roster.describe(earlier.to)}. Wait for that to end.`,
+    );
+  }
+  if (named && !view.members.includes(named)) {
+    throw new CloudfsError(
+      'not-found',
+      `Host ${roster.describe(named)} has no replica of disk ${view.label}. They are on ${roster.describe(...view.members)}.`,
+    );
+  }
+  await refuseUnfit(cluster, view, to);
+  const from = named ?? replicaToMove(cluster, view, to);
+  await gossiper.wish({ kind: 'move', disk: view.disk, from, to, state: 'open' });
+  return from;
+}
+
+/** A host that is down can always be drained: that is how it is written off. */
+export async function drain(cluster: Cluster, host: HostId, undo: boolean): Promise<void> {
+  const views = undo ? [] : await allDisks(cluster);
+  const cramped = views.find(
+    (view) =>
+      view.live.some((holder) => holder.host === host) &&
+      possibleHosts(cluster, view).filter((other) => other !== host).length < view.best.log.members.target,
+  );
+  if (cramped) throw new CloudfsError('unavailable', `Nothing was changed. ${nowhereToGo(cluster, cramped)}`);
+  await cluster.gossiper.wish({ kind: 'drain', host, state: undo ? 'closed' : 'open' });
+}
+
+function nowhereToGo(cluster: Cluster, { label }: Disk): string {
+  return `No other host can take a replica of disk ${label}${objections(cluster)}. Add a host, or lower the count with \`cloudfs replicas ${label} N\`.`;
+}
+
+function obstacle(cluster: Cluster, view: Disk): string | null {
+  const { roster, wishes, planner, primaries } = cluster;
+  if (!view.hasMajority) return primaries.refusal(view).message;
+  const wish = wishes.moveOf(view.disk);
+  if (wish?.state === 'abandoned') {
+    return `The move to ${roster.describe(wish.to)} was given up, because that host could not take the replica.`;
+  }
+  const needed = [...view.best.log.members.learners.map(({ host }) => host), ...(wish ? [wish.to] : [])];
+  const absent = needed.find((host) => !roster.isUp(host) || !roster.hasReplicator(host));
+  if (absent) return `Host ${roster.describe(absent)} is down. The work goes on when it returns.`;
+  const { log } = view.best;
+  const unfinished = log.members.learners.length === 0 && planner.step(view.disk, log, view).kind === 'stuck';
+  return unfinished ? nowhereToGo(cluster, view) : null;
+}
+
+export function progressOfDisk(cluster: Cluster, view: Disk): Progress {
+  const { members, durable, membersEnd } = view.best.log;
+  const { voters, learners, target } = members;
+  const settled = voters.length === target && learners.length === 0 && durable >= membersEnd;
+  const done = settled && view.strays.length === 0 && !cluster.wishes.moveOf(view.disk);
+  const building =
+    learners.length > 0 ? `; building on ${cluster.roster.describe(...learners.map(({ host }) => host))}` : '';
+  return {
+    done,
+    detail: `${voters.length} of ${target} replicas${building}`,
+    stuck: done ? null : obstacle(cluster, view),
+  };
+}
+
+export async function progressOfDrain(cluster: Cluster, host: HostId): Promise<Progress> {
+  const left = (await allDisks(cluster)).filter(
+    (view) => view.live.length > 0 && [...view.members, ...view.strays].includes(host),
+  );
+  const detail = `${left.length} ${left.length === 1 ? 'replica' : 'replicas'} left to move`;
+  if (!cluster.wishes.isDrained(host) && left.length > 0) {
+    return { done: false, detail, stuck: `Host ${cluster.roster.describe(host)} is not being drained.` };
+  }
+  const obstacles = left.map((view) => obstacle(cluster, view));
+  return { done: left.length === 0, detail, stuck: obstacles.includes(null) ? null : (obstacles[0] ?? null) };
+}

@@ -1,0 +1,87 @@
+import { join } from 'node:path';
+import { CloudfsError, messageOf } from '../../node/api/errors.ts';
+import type { HostId } from '../../node/api/ids.ts';
+import { warnRarely, type Logger } from '../../node/api/logger.ts';
+import type { Gossip } from '../peer-procedures.ts';
+import { StateFile } from '../state-file.ts';
+import { gather, PROBE, type Calls } from './calls.ts';
+import { hostRecordSchema, type HostRecord, type Roster } from './roster.ts';
+import { wishSchema, type Wish, type Wishes } from './wishes.ts';
+
+/** Keeps the roster and the wishes alike on every host, and on this host's disk. */
+export class Gossiper {
+  readonly #hostsFile: StateFile<HostRecord>;
+  readonly #wishesFile: StateFile<Wish>;
+  #stored = { hosts: '', wishes: '' };
+
+  constructor(
+    directory: string,
+    private readonly roster: Roster,
+    private readonly wishes: Wishes,
+    private readonly calls: Calls,
+    private readonly logger: Logger,
+  ) {
+    this.#hostsFile = new StateFile(join(directory, 'hosts.json'), hostRecordSchema, logger);
+    this.#wishesFile = new StateFile(join(directory, 'wishes.json'), wishSchema, logger);
+  }
+
+  get digest(): string {
+    return this.roster.digest + this.wishes.digest;
+  }
+
+  /** Returns the address at which this host last ran. */
+  async load(): Promise<string | undefined> {
+    const hosts = await this.#hostsFile.read();
+    this.roster.hearOf(hosts);
+    this.wishes.merge(await this.#wishesFile.read());
+    this.#stored.wishes = this.wishes.digest;
+    return hosts.find((record) => record.id === this.roster.self)?.address;
+  }
+
+  /** Writes what has changed. On a full file system it says so, and the host goes on from memory. */
+  async store(): Promise<boolean> {
+    const now = { hosts: this.roster.digest, wishes: this.wishes.digest };
+    try {
+      if (now.wishes !== this.#stored.wishes) await this.#wishesFile.write(this.wishes.all());
+      if (now.hosts !== this.#stored.hosts) await this.#hostsFile.write(this.roster.records());
+      this.#stored = now;
+      return true;
+    } catch (error) {
+      warnRarely(this.logger, messageOf(error));
+      return false;
+    }
+  }
+
+  async onGossip(gossip: Gossip): Promise<Gossip & { stored: boolean }> {
+    this.#merge(gossip);
+    return { ...this.#gossip(), stored: await this.store() };
+  }
+
+  /** Returns whether the other host has it all on disk. */
+  async exchange(host: HostId): Promise<boolean> {
+    const answer = await this.calls.peer(host)('gossip', this.#gossip(), PROBE);
+    this.#merge(answer);
+    return answer.stored;
+  }
+
+  /** Makes a wish, and returns once it would survive a restart. */
+  async wish(wish: Parameters<Wishes['make']>[0]): Promise<void> {
+    this.wishes.make(wish);
+    const others = this.roster.ids().filter((id) => id !== this.roster.self && this.roster.hasReplicator(id));
+    const [here, elsewhere] = await Promise.all([this.store(), gather(others, (host) => this.exchange(host))]);
+    if (here || [...elsewhere.values()].includes(true)) return;
+    throw new CloudfsError(
+      'no-space',
+      'The work has begun, but no host could store the request, so a restart would forget it. Free some space.',
+    );
+  }
+
+  #gossip(): Gossip {
+    return { hosts: this.roster.records(), wishes: this.wishes.all() };
+  }
+
+  #merge({ hosts, wishes }: Gossip): void {
+    this.roster.hearOf(hosts);
+    this.wishes.merge(wishes);
+  }
+}

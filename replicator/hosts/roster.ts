@@ -1,0 +1,142 @@
+import { z } from 'zod';
+import { addressSchema } from '../../node/api/address.ts';
+import type { HostAddress } from '../../node/api/cluster-procedures.ts';
+import { CloudfsError } from '../../node/api/errors.ts';
+import { countSchema, hostIdSchema, type DiskId, type HostId } from '../../node/api/ids.ts';
+import { digestOf } from '../digest.ts';
+
+export const MAX_HOSTS = 4096;
+
+/** What a host says of itself. `stamp` is when its replicator started, so the higher one is the newer. */
+export const hostRecordSchema = z.object({
+  id: hostIdSchema,
+  address: addressSchema,
+  zone: z.string().max(256).nullable(),
+  stamp: countSchema,
+});
+export type HostRecord = z.infer<typeof hostRecordSchema>;
+
+export interface Host {
+  record: HostRecord;
+  /** Null while its node is up. A host is up or down as its node is, whatever its replicator does. */
+  downSince: number | null;
+  replicatorUp: boolean;
+  full: boolean;
+  freeBytes: number | null;
+  replicas: number | null;
+  faulty: DiskId[];
+}
+
+function unheard(record: HostRecord): Host {
+  const downSince = performance.now();
+  return { record, downSince, replicatorUp: false, full: false, freeBytes: null, replicas: null, faulty: [] };
+}
+
+export function shortId(id: string): string {
+  return id.slice(0, 8);
+}
+
+/** Every host that this one has heard of, itself included, and how each was last found. */
+export class Roster {
+  readonly #hosts = new Map<HostId, Host>();
+  readonly self: HostId;
+  #digest: string | undefined;
+
+  constructor(
+    own: HostRecord,
+    private readonly repairAfterMs: number,
+  ) {
+    this.self = own.id;
+    this.meet(own).replicatorUp = true;
+  }
+
+  get digest(): string {
+    return (this.#digest ??= digestOf(this.records().map(({ id, stamp }) => `${id} ${stamp}`)));
+  }
+
+  get(id: HostId): Host | undefined {
+    return this.#hosts.get(id);
+  }
+
+  ids(): HostId[] {
+    return [...this.#hosts.keys()];
+  }
+
+  records(): HostRecord[] {
+    return Array.from(this.#hosts.values(), (host) => host.record);
+  }
+
+  /** Takes a host's own word. */
+  meet(record: HostRecord): Host {
+    const host = this.#hosts.get(record.id) ?? this.#admit(record);
+    if (host.record.stamp !== record.stamp) this.#digest = undefined;
+    host.record = record;
+    return host;
+  }
+
+  /** Takes another's word for hosts that are unknown or out of touch. */
+  hearOf(records: HostRecord[]): void {
+    for (const record of records) {
+      const known = this.#hosts.get(record.id);
+      if (!known || (!known.replicatorUp && record.stamp > known.record.stamp)) this.meet(record);
+    }
+  }
+
+  setUp(id: HostId, up: boolean): void {
+    const host = this.#hosts.get(id);
+    if (host) host.downSince = up ? null : (host.downSince ?? performance.now());
+  }
+
+  isUp(id: HostId): boolean {
+    return this.#hosts.get(id)?.downSince === null;
+  }
+
+  hasReplicator(id: HostId): boolean {
+    return this.#hosts.get(id)?.replicatorUp ?? false;
+  }
+
+  /** A host that is not in the roster has been away for as long as this process has run. */
+  isGone(id: HostId): boolean {
+    const downSince = this.#hosts.has(id) ? this.#hosts.get(id)?.downSince : 0;
+    return typeof downSince === 'number' && performance.now() - downSince >= this.repairAfterMs;
+  }
+
+  zoneOf(id: HostId): string | null {
+    return this.#hosts.get(id)?.record.zone ?? null;
+  }
+
+  addressOf(host: HostId): HostAddress {
+    return { host, address: this.#hosts.get(host)?.record.address ?? '' };
+  }
+
+  /** How messages name hosts. */
+  describe(...ids: HostId[]): string {
+    return ids.map((id) => `${shortId(id)} (${this.addressOf(id).address || 'address unknown'})`).join(', ');
+  }
+
+  /** Reads a HOST argument. `addresses` are what the same text means as `ADDR:PORT`. */
+  match(text: string, addresses: string[]): HostId {
+    const byId = this.ids().filter((id) => id.startsWith(text.toLowerCase()));
+    const byAddress = this.ids().filter((id) => addresses.includes(this.addressOf(id).address));
+    // A host that was replaced leaves its address to its successor.
+    const present = byAddress.filter((id) => this.isUp(id));
+    const matches = [byId, present, byAddress].find((group) => group.length > 0) ?? [];
+    const [only] = matches;
+    if (!only) throw new CloudfsError('not-found', `No host matches ${JSON.stringify(text)}. See \`cloudfs hosts\`.`);
+    if (matches.length === 1) return only;
+    throw new CloudfsError('conflict', `${text} could be ${matches.join(' or ')}. Give more of the host's ID.`);
+  }
+
+  #admit(record: HostRecord): Host {
+    if (this.#hosts.size >= MAX_HOSTS) {
+      const [longestAway] = [...this.#hosts.values()]
+        .filter((host) => host.record.id !== this.self)
+        .sort((a, b) => (a.downSince ?? Number.MAX_VALUE) - (b.downSince ?? Number.MAX_VALUE));
+      if (longestAway) this.#hosts.delete(longestAway.record.id);
+    }
+    const host = unheard(record);
+    this.#hosts.set(record.id, host);
+    this.#digest = undefined;
+    return host;
+  }
+}

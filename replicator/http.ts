@@ -1,0 +1,36 @@
+import type { FastifyInstance } from 'fastify';
+import { CloudfsError } from '../node/api/errors.ts';
+import { badQuery, queryItems } from '../node/api/query.ts';
+import type { Cluster } from './cluster.ts';
+import { describeHosts } from './commands/hosts.ts';
+import { resolve } from './commands/resolve.ts';
+
+/** A node that can answer for `rev`: the primary, or for a read-only version a host that has it. */
+async function addressFor(cluster: Cluster, rev: string): Promise<string> {
+  const { disk, hosts, primary, point } = await resolve(cluster, rev, true);
+  const address = hosts.find(({ host }) => point !== null || host === primary)?.address;
+  if (address) return address;
+  throw cluster.primaries.refusal(await cluster.surveyor.survey(disk));
+}
+
+/** The plain routes of the replicator's port. */
+export function routeReplicator(app: FastifyInstance, cluster: Cluster, isReady: () => boolean): void {
+  app.get('/health', { exposeHeadRoute: true }, () => {
+    if (!isReady()) throw new CloudfsError('unavailable', 'The replicator is still greeting the other hosts.');
+    return 'ok\n';
+  });
+  app.get('/id', () => `${cluster.roster.self}\n`);
+  app.get('/peers', () => describeHosts(cluster));
+
+  // The body of a PUT is for the primary, and is left unread whatever its type.
+  app.route({
+    method: ['GET', 'HEAD', 'PUT'],
+    url: '/blocks',
+    onRequest: async (request, reply) => {
+      const [rev, ...rest] = queryItems(request.url);
+      if (rev === undefined || rest.length > 0) throw badQuery('/blocks?<disk>');
+      return reply.redirect(`http://${await addressFor(cluster, rev)}/blocks?${encodeURIComponent(rev)}`, 307);
+    },
+    handler: () => undefined,
+  });
+}

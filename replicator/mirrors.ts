@@ -1,0 +1,145 @@
+import { join } from 'node:path';
+import { CloudfsError, codeOf, messageOf } from '../node/api/errors.ts';
+import { diskIdSchema, type DiskId } from '../node/api/ids.ts';
+import { warnRarely } from '../node/api/logger.ts';
+import type { DiskView } from './catalog/disk-view.ts';
+import type { Cluster } from './cluster.ts';
+import { transfer } from './repair/transfer.ts';
+import { StateFile } from './state-file.ts';
+import { pause, poll } from './time.ts';
+
+const MAX_MIRRORS = 1024;
+const FIRST_DELAY_MS = 250;
+const LONGEST_DELAY_MS = 5000;
+/** An idle disk's stream is silent too, so after this long the mirror checks that it is not being left behind. */
+const QUIET_MS = 15_000;
+
+interface Mirror {
+  stop: AbortController;
+  done: Promise<void>;
+  fault: string | null;
+}
+
+/** The disks of which this host keeps an asynchronous copy. */
+export class Mirrors {
+  readonly #mirrors = new Map<DiskId, Mirror>();
+  readonly #file: StateFile<DiskId>;
+
+  constructor(
+    directory: string,
+    private readonly cluster: Cluster,
+  ) {
+    this.#file = new StateFile<DiskId>(join(directory, 'mirrors.json'), diskIdSchema, cluster.logger);
+    cluster.signal.addEventListener('abort', () => {
+      for (const { stop } of this.#mirrors.values()) stop.abort();
+    });
+  }
+
+  async load(): Promise<void> {
+    for (const disk of await this.#file.read()) this.#begin(disk);
+  }
+
+  list(): { disk: DiskId; fault: string | null }[] {
+    return Array.from(this.#mirrors, ([disk, { fault }]) => ({ disk, fault }));
+  }
+
+  /** Returns once the wish is stored, and as a rule once the copy can be found. */
+  async start(disk: DiskId): Promise<void> {
+    if (this.#mirrors.has(disk)) return;
+    if (this.#mirrors.size >= MAX_MIRRORS) {
+      throw new CloudfsError('conflict', `A host keeps at most ${MAX_MIRRORS} mirrors. Choose another host.`);
+    }
+    this.#begin(disk);
+    await this.#store().catch(async (error: unknown) => {
+      await this.#end(disk);
+      throw error;
+    });
+    const { local, dht } = this.cluster;
+    await poll(
+      2000,
+      () => local.refresh(),
+      () => !!local.get(disk)?.log,
+    );
+    await dht.spread();
+  }
+
+  /** Deletes the copy too, whether a mirror made it or `PUT /log`. */
+  async stop(disk: DiskId): Promise<void> {
+    const { roster, calls, local } = this.cluster;
+    const wasMirrored = await this.#end(disk);
+    const node = calls.node(roster.self);
+    const copy = (await node('replicas', { disks: [disk] })).find(({ condition }) => condition === 'copy');
+    if (!copy && !wasMirrored) {
+      throw new CloudfsError('not-found', `Host ${roster.describe(roster.self)} has no mirror of that disk.`);
+    }
+    // On a full file system, this is what makes room for the list.
+    if (copy) await node('discard', { disk, token: copy.token });
+    await this.#store();
+    await local.refresh();
+  }
+
+  #store(): Promise<void> {
+    return this.#file.write([...this.#mirrors.keys()]);
+  }
+
+  #begin(disk: DiskId): void {
+    const mirror: Mirror = { stop: new AbortController(), done: Promise.resolve(), fault: null };
+    this.#mirrors.set(disk, mirror);
+    mirror.done = this.#keepUp(disk, mirror);
+  }
+
+  async #end(disk: DiskId): Promise<boolean> {
+    const mirror = this.#mirrors.get(disk);
+    this.#mirrors.delete(disk);
+    mirror?.stop.abort();
+    await mirror?.done;
+    return mirror !== undefined;
+  }
+
+  async #keepUp(disk: DiskId, mirror: Mirror): Promise<void> {
+    const { surveyor, logger } = this.cluster;
+    const { signal } = mirror.stop;
+    for (let delayMs = FIRST_DELAY_MS; !signal.aborted; delayMs = Math.min(delayMs * 2, LONGEST_DELAY_MS)) {
+      const startedAt = performance.now();
+      try {
+        const view = await surveyor.survey(disk);
+        if (view.removed) {
+          this.#mirrors.delete(disk);
+          return await this.#store();
+        }
+        await this.#follow(view, mirror);
+      } catch (error) {
+        if (signal.aborted) return;
+        mirror.fault = codeOf(error) === 'unavailable' ? null : messageOf(error);
+        if (mirror.fault !== null || delayMs === LONGEST_DELAY_MS)
+          warnRarely(logger, `The mirror of disk ${disk} was interrupted, and will resume. ${messageOf(error)}`);
+      }
+      if (performance.now() - startedAt > LONGEST_DELAY_MS) delayMs = FIRST_DELAY_MS;
+      await pause(delayMs, signal);
+    }
+  }
+
+  async #follow(view: DiskView, mirror: Mirror): Promise<void> {
+    const source = view.primary ?? view.sound[0];
+    if (!source) throw new CloudfsError('unavailable', 'None of its replicas can be reached.');
+    await transfer(this.cluster, {
+      disk: view.disk,
+      parent: source.log.parent,
+      source: source.host,
+      as: 'copy',
+      signal: mirror.stop.signal,
+      onBytes: () => (mirror.fault = null),
+      isStalled: () => this.#isLeftBehind(view),
+      patienceMs: QUIET_MS,
+    });
+  }
+
+  async #isLeftBehind({ disk, members }: DiskView): Promise<boolean> {
+    const { roster, surveyor, primaries } = this.cluster;
+    const view = await surveyor.glance(disk, [roster.self, ...members]);
+    const end = view.reports.get(roster.self)?.log?.end ?? 0;
+    // After a restart, only an election shows how much of the log is durable, and so may be streamed.
+    if (view.hasMajority && !view.primary && view.live.some(({ log }) => log.end > end)) await primaries.wake(view);
+    return view.removed || view.live.some(({ log }) => log.durable > end);
+  }
+}

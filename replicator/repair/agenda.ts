@@ -1,0 +1,56 @@
+import pLimit from 'p-limit';
+import type { DiskId, HostId } from '../../node/api/ids.ts';
+
+const AT_ONCE = 4;
+const FIRST_DELAY_MS = 50;
+const LONGEST_DELAY_MS = 15_000;
+const MAX_ITEMS = 100_000;
+const MAX_HINTS = 32;
+
+interface Item {
+  hints: HostId[];
+  rounds: number;
+  /** Set while it waits out a delay; undefined while it is queued or being worked on. */
+  timer: NodeJS.Timeout | undefined;
+  addedAgain: boolean;
+}
+
+/** `rounds` counts the turns since the disk was last added. Resolves to whether the disk needs no further turn. */
+export type Turn = (disk: DiskId, hints: HostId[], rounds: number) => Promise<boolean>;
+
+/** The disks that need attention. Each gets turns, a few disks at a time and ever more rarely, until it needs none. */
+export class Agenda {
+  readonly #items = new Map<DiskId, Item>();
+  readonly #limit = pLimit(AT_ONCE);
+
+  constructor(
+    private readonly turn: Turn,
+    private readonly signal: AbortSignal,
+  ) {}
+
+  add(disk: DiskId, hints: HostId[] = []): void {
+    const known = this.#items.get(disk);
+    if (!known && this.#items.size >= MAX_ITEMS) return;
+    const item = known ?? { hints, rounds: 0, timer: undefined, addedAgain: false };
+    item.hints = [...new Set([...hints, ...item.hints])].slice(0, MAX_HINTS);
+    item.rounds = 0;
+    item.addedAgain = true;
+    this.#items.set(disk, item);
+    if (!known || item.timer) this.#queue(disk, item);
+  }
+
+  #queue(disk: DiskId, item: Item): void {
+    clearTimeout(item.timer);
+    item.timer = undefined;
+    void this.#limit(async () => {
+      if (this.signal.aborted) return;
+      item.addedAgain = false;
+      if ((await this.turn(disk, item.hints, item.rounds++)) && !item.addedAgain) {
+        this.#items.delete(disk);
+        return;
+      }
+      const delayMs = Math.min(FIRST_DELAY_MS * 1.5 ** item.rounds, LONGEST_DELAY_MS);
+      item.timer = setTimeout(() => this.#queue(disk, item), delayMs).unref();
+    });
+  }
+}

@@ -1,0 +1,82 @@
+import { hostsOf } from '../../node/api/disk.ts';
+import type { DiskId, HostId } from '../../node/api/ids.ts';
+import { isMajority, type DiskView, type Log } from '../catalog/disk-view.ts';
+import type { LocalReplicas } from '../catalog/local-replicas.ts';
+import type { Roster } from '../hosts/roster.ts';
+import type { Move, Wishes } from '../hosts/wishes.ts';
+import { nextStep, type Situation, type Step } from './membership.ts';
+
+/** Applies the rule for members to what this host knows of the others, without asking any. */
+export class Planner {
+  constructor(
+    private readonly roster: Roster,
+    private readonly wishes: Wishes,
+    private readonly local: LocalReplicas,
+  ) {}
+
+  /** Hosts that can be seeded with a replica, which takes their replicator. */
+  candidates(): HostId[] {
+    return this.roster.ids().filter((host) => !this.objectionTo(host) && this.roster.hasReplicator(host));
+  }
+
+  objectionTo(host: HostId): string | undefined {
+    if (!this.roster.isUp(host)) return 'down';
+    if (this.wishes.isDrained(host)) return 'drained';
+    return this.roster.get(host)?.full ? 'full' : undefined;
+  }
+
+  /** With a view, hosts that hold a copy or a frozen replica are passed over. */
+  step(disk: DiskId, log: Log, view?: DiskView): Step {
+    const occupied = view ? [...view.copies, ...view.frozen].map((holder) => holder.host) : [];
+    const candidates = this.candidates().filter((host) => !occupied.includes(host));
+    const parent = log.parent && this.local.get(log.parent.disk)?.log;
+    const move = this.wishes.moveOf(disk);
+    // While its destination is briefly away, a move waits rather than go elsewhere.
+    const canMove = move?.state === 'open' && [...candidates, ...hostsOf(log.members)].includes(move.to);
+    return nextStep({
+      disk,
+      members: log.members,
+      candidates,
+      preferred: parent ? hostsOf(parent.members) : [],
+      move: canMove ? move : undefined,
+      standingOf: (host) => this.#standingOf(host, disk),
+      isDrained: (host) => this.wishes.isDrained(host),
+      zoneOf: (host) => this.roster.zoneOf(host),
+    });
+  }
+
+  /** The move of this disk, if it has just come to an end. */
+  endedMove(disk: DiskId, log: Log): Move | undefined {
+    const move = this.wishes.moveOf(disk);
+    if (move?.state !== 'open') return undefined;
+    const members = hostsOf(log.members);
+    const { voters, target } = log.members;
+    const arrived = voters.some(({ host }) => host === move.to) && voters.length <= target;
+    if (arrived && !members.includes(move.from)) return { ...move, state: 'closed' };
+    const unfit = this.wishes.isDrained(move.to) || (this.roster.get(move.to)?.full && !members.includes(move.to));
+    const lost = ['gone', 'faulty'].includes(this.#standingOf(move.to, disk));
+    return unfit || lost ? { ...move, state: 'abandoned' } : undefined;
+  }
+
+  /** Whether there is something to do that can be done. */
+  hasWork(disk: DiskId, log: Log): boolean {
+    const { voters } = log.members;
+    if (!isMajority(voters.filter(({ host }) => this.roster.isUp(host)).length, voters)) return false;
+    const { kind } = this.step(disk, log);
+    return (kind !== 'done' && kind !== 'stuck') || this.endedMove(disk, log) !== undefined;
+  }
+
+  /** Changes whenever a step could. */
+  signature(): string {
+    const hosts = this.roster
+      .ids()
+      .map((host) => [this.objectionTo(host), this.roster.isGone(host), this.roster.get(host)?.faulty].join());
+    const replicators = this.roster.ids().map((host) => this.roster.hasReplicator(host));
+    return [this.wishes.digest, ...hosts, ...replicators].join(' ');
+  }
+
+  #standingOf(host: HostId, disk: DiskId): ReturnType<Situation['standingOf']> {
+    if (!this.roster.isUp(host)) return this.roster.isGone(host) ? 'gone' : 'away';
+    return this.roster.get(host)?.faulty.includes(disk) ? 'faulty' : 'up';
+  }
+}

@@ -1,0 +1,50 @@
+import type { ReplicaReport } from '../../node/api/node-procedures.ts';
+import { hostsOf } from '../../node/api/disk.ts';
+import type { Cluster } from '../cluster.ts';
+import { repeat } from '../time.ts';
+import type { Agenda } from './agenda.ts';
+import { FaultWatch } from './fault-watch.ts';
+import { Janitor } from './janitor.ts';
+import { Reconciler } from './reconciler.ts';
+import { Seeder } from './seeder.ts';
+import { Tender } from './tender.ts';
+
+const TICK_MS = 500;
+const SWEEP_MS = 3000;
+/** Catches what was dropped from the agenda for a reason that has passed unnoticed. It sends nothing by itself. */
+const REVIEW_MS = 30_000;
+
+/** Starts the background work, and returns the agenda that it works from. */
+export function startUpkeep(cluster: Cluster, repairAfterMs: number): Agenda {
+  const { roster, local, planner, greeter, signal, logger } = cluster;
+  const seeder = new Seeder(cluster);
+  const { agenda } = new Tender(cluster, seeder);
+  const reconciler = new Reconciler(cluster, agenda);
+  const faults = new FaultWatch(cluster, seeder, repairAfterMs);
+  const janitor = new Janitor(cluster);
+
+  const needsTending = ({ disk, condition, fault, log, followers }: ReplicaReport): boolean => {
+    if (condition !== 'member') return false;
+    if (!log || fault !== null || !hostsOf(log.members).includes(roster.self)) return true;
+    return followers.some(({ host, needsImage }) => needsImage && roster.isUp(host)) || planner.hasWork(disk, log);
+  };
+  const review = (): void => {
+    for (const report of local.all()) if (needsTending(report)) agenda.add(report.disk);
+  };
+
+  let signature = '';
+  local.on('change', (disk, _, report) => {
+    if (report && needsTending(report)) agenda.add(disk);
+  });
+  greeter.on('greeting', (greeting) => reconciler.onGreeting(greeting));
+  repeat(TICK_MS, signal, logger, () => {
+    reconciler.tick();
+    const before = signature;
+    signature = planner.signature();
+    if (signature !== before) review();
+  });
+  repeat(REVIEW_MS, signal, logger, review);
+  repeat(SWEEP_MS, signal, logger, () => faults.check());
+  repeat(SWEEP_MS, signal, logger, () => janitor.sweep());
+  return agenda;
+}
