@@ -1,57 +1,151 @@
-// CONTRACT (being implemented): the signatures below are what node/start.ts and node/http build on.
 import type { Logger } from 'pino';
-import type { Point } from './api/disk.ts';
-import type { DiskId, HostId, LogAddress, VersionId } from './api/ids.ts';
+import { hostsOf, type Point } from './api/disk.ts';
+import type { DiskId, HostId, VersionId } from './api/ids.ts';
 import type { NodeProcedures } from './api/node-procedures.ts';
 import type { Handlers } from './api/procedures.ts';
 import type { BlockDevice } from './device.ts';
+import type { Locator } from './gateway/finder.ts';
+import { Gateway } from './gateway/gateway.ts';
+import { GatewayServer } from './gateway/server.ts';
+import { ViewDevice } from './gateway/view-device.ts';
 import type { Network } from './peer/network.ts';
+import type { Platform } from './platform/platform.ts';
+import { dispatch } from './replica/dispatch.ts';
+import { Host, type Policy } from './replica/host.ts';
+import { Patrol } from './replica/patrol.ts';
+import { replicaProcedures } from './replica/procedures.ts';
+import { Replicas } from './replica/replicas.ts';
+import { type Message, Router } from './router.ts';
+import { type Role, type StreamRequest, Streams } from './stream/streams.ts';
 
-export interface Policy {
-  historyKeepMs: number;
-  historyMaxBytes: number;
-  /** Bytes a second, for the whole host. */
-  repairBandwidth: number;
-  collectBandwidth: number;
-  scrubBandwidth: number;
-  scrubIntervalMs: number;
-}
+export type { Policy, StreamRequest };
 
-export interface StreamRequest {
-  /** A version, or a disk ID for the whole disk. */
-  since: VersionId;
-  /** With a disk ID: the receiver already holds everything below this address. */
-  after?: LogAddress;
-  mode: 'once' | 'follow' | 'image';
-  signal: AbortSignal;
-}
-
-export declare class StorageNode {
-  readonly procedures: Handlers<NodeProcedures>;
-  /** One for each local replica that has a log. */
-  heads(): { disk: DiskId; version: VersionId }[];
-  /** Rejects with `not-found` before any byte is made. The iterable must be run to its end, or `signal` aborted. */
-  stream(request: StreamRequest): Promise<AsyncIterable<Buffer>>;
-  /** PUT /log; `member` is for `?replica`. Rejects with `conflict` (409) or `invalid` (400). */
-  ingest(source: AsyncIterable<Buffer>, as: 'member' | 'copy'): Promise<{ disk: DiskId; version: VersionId }>;
-  /** Opens a disk through the gateway. `hosts` is a hint of its members. Rejects with `unavailable` after 30 s. */
-  attach(disk: DiskId, hosts: HostId[]): Promise<BlockDevice>;
-  /** Opens one version read-only, from whichever of `hosts` has it (this one may be among them). */
-  view(disk: DiskId, point: Point, hosts: HostId[]): Promise<BlockDevice>;
-  /** Hands primaries over, syncs and closes. */
-  close(): Promise<void>;
-}
-
-/**
- * Lives in node/open.ts once implemented. Uses `directory`/disks, `directory`/level and `directory`/reserve.
- * The level database's lock keeps a second node out (`conflict`). `onMembers` is told of hosts that the node
- * may need to reach soon, so that their addresses can be fetched while the replicator is up.
- */
-export declare function openStorageNode(options: {
+export interface NodeOptions {
   host: HostId;
   directory: string;
   network: Network;
   policy: Policy;
   logger: Logger;
+  /** Told of hosts that the node may need to reach soon, so that their addresses are fetched in good time. */
   onMembers: (hosts: HostId[]) => void;
-}): Promise<StorageNode>;
+  /** Asked when none of the hosts that a gateway knows of has the disk's primary. */
+  locate: Locator;
+}
+
+/** A node without its sockets: replicas, gateway and streams, on a real platform or a simulated one. */
+export class StorageNode {
+  readonly procedures: Handlers<NodeProcedures>;
+  readonly replicas: Replicas;
+  readonly #host: Host;
+  readonly #gateway: Gateway;
+  readonly #server: GatewayServer;
+  readonly #streams: Streams;
+  #patrol: Patrol | undefined;
+
+  private constructor(
+    platform: Platform,
+    private readonly options: NodeOptions,
+    router: Router,
+  ) {
+    const host = (this.#host = new Host(options.host, platform, router, options.policy, options.logger));
+    this.replicas = new Replicas(host, `${options.directory}/disks`);
+    this.#gateway = new Gateway(host, options.locate);
+    this.#server = new GatewayServer(host, this.replicas);
+    this.#streams = new Streams(host, this.replicas);
+    const { files } = platform;
+    this.procedures = {
+      ...replicaProcedures(host, this.replicas),
+      status: () => ({
+        host: host.id,
+        freeBytes: Math.floor(files.freeBytes()),
+        full: files.room() === 'full',
+        attached: this.#gateway.attached,
+      }),
+      intake: async ({ disk, as, parent }) => ({ after: await this.#streams.prepare(disk, as, parent) }),
+    };
+    const told = new WeakSet<object>();
+    this.replicas.watch(({ volume }) => {
+      const members = volume?.state.members;
+      if (members && !told.has(members)) options.onMembers(hostsOf(members));
+      if (members) told.add(members);
+    });
+  }
+
+  static async open(platform: Platform, options: NodeOptions): Promise<StorageNode> {
+    const router = new Router(options.host, options.network, options.logger);
+    const node = new StorageNode(platform, options, router);
+    try {
+      await node.replicas.load();
+    } catch (error) {
+      await node.replicas.close();
+      throw error;
+    }
+    node.#patrol = new Patrol(node.#host, node.replicas);
+    router.listen((from, message, payload) => node.#receive(from, message, payload));
+    return node;
+  }
+
+  /** One for each local replica that has a log. */
+  heads(): { disk: DiskId; version: VersionId }[] {
+    return this.replicas
+      .all()
+      .flatMap(({ disk, volume, condition }) =>
+        volume && condition !== 'tentative' ? [{ disk, version: volume.state.version }] : [],
+      );
+  }
+
+  stream(request: StreamRequest): Promise<AsyncIterable<Buffer>> {
+    return this.#streams.send(request);
+  }
+
+  ingest(source: AsyncIterable<Buffer>, as: Role): Promise<{ disk: DiskId; version: VersionId }> {
+    return this.#streams.receive(source, as);
+  }
+
+  /** Opens a disk through the gateway. `hosts` is a hint of its members. Rejects with `unavailable` after 30 s. */
+  attach(disk: DiskId, hosts: HostId[]): Promise<BlockDevice> {
+    this.options.onMembers(hosts);
+    return this.#gateway.open(disk, hosts);
+  }
+
+  /** Opens one version read-only, from whichever of `hosts` has it. This one may be among them. */
+  view(disk: DiskId, point: Point, hosts: HostId[]): Promise<BlockDevice> {
+    this.options.onMembers(hosts);
+    return ViewDevice.open(this.#host, disk, point, hosts);
+  }
+
+  /** Hands primaries over, syncs and closes. */
+  async close(): Promise<void> {
+    this.#patrol?.stop();
+    this.#gateway.close();
+    this.#server.close();
+    await Promise.allSettled(this.replicas.all().map(async ({ consensus }) => consensus?.primary?.retire()));
+    await this.replicas.close();
+    await this.#host.platform.close();
+  }
+
+  #receive(from: HostId, message: Message, payload: Buffer): void {
+    switch (message.type) {
+      case 'answer':
+        return this.#host.calls.receive(message, payload);
+      case 'raft':
+      case 'absent':
+      case 'announce':
+      case 'removed':
+      case 'superseded':
+      case 'fetch':
+        return dispatch(this.#host, this.replicas, from, message, payload);
+      case 'located':
+      case 'attached':
+      case 'done':
+      case 'failed':
+      case 'overtaken':
+      case 'working':
+      case 'ended':
+        if (message.type === 'attached') this.options.onMembers(message.hosts);
+        return this.#gateway.receive(from, message, payload);
+      default:
+        return this.#server.receive(from, message, payload);
+    }
+  }
+}

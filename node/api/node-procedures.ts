@@ -154,8 +154,11 @@ export const nodeProcedures = {
   force: { input: disk, output: none },
   /** Starts an election if need be, and has the primary catch up its followers. `unavailable` after 5 s. */
   primary: { input: disk, output: z.object({ primary: hostIdSchema }) },
-  /** Returns once the change is durable, with the head after it. `not-primary` if it was not made. */
-  change: { input: disk.extend({ change: changeSchema }), output: pointSchema },
+  /**
+   * Returns once the change is durable, with the head after it. `not-primary` if it was not made, and
+   * `conflict` if `membersEnd` is given and the members have changed since.
+   */
+  change: { input: disk.extend({ change: changeSchema, membersEnd: countSchema.optional() }), output: pointSchema },
   /**
    * Readies this host for an image, and says from which address it needs one: pipe the primary's
    * `GET /stream?<disk>&after=<after>&image` to `PUT /log?replica`, or for a copy

@@ -1,0 +1,117 @@
+import { MAX_REQUEST_BYTES, MAX_REQUEST_WRITES, type Position } from './messages.ts';
+
+/** How much one attachment has at its primary at a time. The rest waits here, within its front end's bounds. */
+const WINDOW_BYTES = 8 * 2 ** 20;
+const WINDOW_REQUESTS = 256;
+
+/** Whoever an operation is for. */
+export interface Client {
+  readonly closed: boolean;
+  /** Closes the client's connection, with its operations unanswered. */
+  abort(reason: Error): void;
+}
+
+export interface Operation {
+  kind: 'read' | 'extents' | 'flush' | 'write' | 'zero';
+  offset: number;
+  length: number;
+  data: Buffer | undefined;
+  client: Client;
+  receivedAt: number;
+  seen: Position;
+  resolve: (payload: Buffer) => void;
+  reject: (error: Error) => void;
+}
+
+/** What one message asked for: one operation, or several writes that become one entry. */
+export interface Request {
+  id: number;
+  operations: Operation[];
+  bytes: number;
+  sentAt: number;
+  /** For writes. */
+  sequence: number | undefined;
+}
+
+export function isWrite({ kind }: Operation): boolean {
+  return kind === 'write' || kind === 'zero';
+}
+
+function bytesOf({ kind, length }: Operation): number {
+  return kind === 'read' || kind === 'write' ? length : 0;
+}
+
+/** An attachment's operations that have no answer yet: those sent to the primary, and those still waiting. */
+export class Backlog {
+  /** In the order of sending. */
+  readonly sent = new Map<number, Request>();
+  #waiting: Operation[] = [];
+  #taken = 0;
+  #sentBytes = 0;
+  #nextId = 1;
+
+  get isEmpty(): boolean {
+    return this.sent.size === 0 && this.#taken === this.#waiting.length;
+  }
+
+  get hasWaiting(): boolean {
+    return this.#taken < this.#waiting.length;
+  }
+
+  get operations(): Operation[] {
+    return [...[...this.sent.values()].flatMap(({ operations }) => operations), ...this.#waiting.slice(this.#taken)];
+  }
+
+  nextId(): number {
+    return this.#nextId++;
+  }
+
+  add(operation: Operation): void {
+    this.#waiting.push(operation);
+  }
+
+  /** The next request, if the window has room. Writes and zeroes go apart, since a full host takes only zeroes. */
+  take(now: number): Request | undefined {
+    if (this.#sentBytes >= WINDOW_BYTES || this.sent.size >= WINDOW_REQUESTS) return undefined;
+    const operations: Operation[] = [];
+    let bytes = 0;
+    for (let next; (next = this.#waiting[this.#taken]); this.#taken++) {
+      if (next.client.closed) continue;
+      const first = operations[0];
+      const joins = isWrite(next) && next.kind === first?.kind && operations.length < MAX_REQUEST_WRITES;
+      if (first && (!joins || bytes + bytesOf(next) > MAX_REQUEST_BYTES)) break;
+      operations.push(next);
+      bytes += bytesOf(next);
+    }
+    if (this.#taken * 2 >= this.#waiting.length) {
+      this.#waiting = this.#waiting.slice(this.#taken);
+      this.#taken = 0;
+    }
+    if (operations.length === 0) return undefined;
+    const request = { id: this.nextId(), operations, bytes, sentAt: now, sequence: undefined };
+    this.sent.set(request.id, request);
+    this.#sentBytes += bytes;
+    return request;
+  }
+
+  settle(id: number): Request | undefined {
+    const request = this.sent.get(id);
+    this.sent.delete(id);
+    this.#sentBytes -= request?.bytes ?? 0;
+    return request;
+  }
+
+  /** Has everything that was sent wait again, in its old order. */
+  recall(): void {
+    this.#waiting = this.operations;
+    this.#taken = this.#sentBytes = 0;
+    this.sent.clear();
+  }
+
+  /** Fails the operations of clients that have gone. A write that was sent stays listed, since it may yet be made. */
+  dropClosed(reason: Error): void {
+    for (const operation of this.operations) if (operation.client.closed) operation.reject(reason);
+    this.#waiting = this.#waiting.slice(this.#taken).filter(({ client }) => !client.closed);
+    this.#taken = 0;
+  }
+}

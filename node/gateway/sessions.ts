@@ -1,0 +1,201 @@
+import { hostsOf } from '../api/disk.ts';
+import { codeOf } from '../api/errors.ts';
+import type { HostId, Token } from '../api/ids.ts';
+import { BLOCK_BYTES } from '../log/entry.ts';
+import { termBefore } from '../log/terms.ts';
+import { DamagedPage } from '../map/page-store.ts';
+import { toFailure } from '../replica/calls.ts';
+import type { Host } from '../replica/host.ts';
+import type { Primary } from '../replica/primary.ts';
+import type { Replica } from '../replica/replica.ts';
+import { extentsOf, readBytes } from '../volume/reading.ts';
+import { encodeExtents, type GatewayAnswer, type RequestOf } from './messages.ts';
+import { WriteQueue } from './write-queue.ts';
+
+const MAX_SESSIONS = 1024;
+/** A client must have been at work on one host for this long before the primary follows it there. */
+const FOLLOW_AFTER_MS = 1000;
+/** A gateway that died says no goodbye, so a session this quiet no longer keeps the primary from moving. */
+const QUIET_MS = 30_000;
+const READ_ATTEMPTS = 3;
+
+type SessionRequest = RequestOf<'detach' | 'inquire' | 'read' | 'extents' | 'flush' | 'write'>;
+
+export interface Session {
+  host: HostId;
+  attachment: Token;
+  token: Token;
+  /** The sequence number of the next write. Undefined until attached, and once a write has been refused. */
+  next: number | undefined;
+  pending: Set<number>;
+  usedAt: number;
+  followAt: number;
+}
+
+/** Serves the gateways for one term of one disk's primary. */
+export class Sessions {
+  readonly #sessions = new Map<Token, Session>();
+  readonly #writes: WriteQueue<Session>;
+
+  constructor(
+    private readonly host: Host,
+    private readonly replica: Replica,
+    private readonly primary: Primary,
+  ) {
+    this.#writes = new WriteQueue<Session>(primary, host.platform.clock, {
+      done: (session, id, end, version) =>
+        this.#finish(session, { type: 'done', ...this.#about(session), id, end, version }),
+      failed: (session, id, error) => this.#fail(session, id, error),
+      overtaken: (session, id, end, at) =>
+        this.#finish(session, { type: 'overtaken', ...this.#about(session), id, end, at }),
+    });
+    primary.onEnd = () => [...this.#sessions.values()].forEach((session) => this.#end(session));
+  }
+
+  async attach(from: HostId, { attachment, nonce, answered }: RequestOf<'attach'>): Promise<void> {
+    const { primary } = this;
+    const { state } = primary.volume;
+    const { clock, random } = this.host.platform;
+    const now = clock.now();
+    const replaced =
+      this.#sessions.get(attachment) ?? (this.#sessions.size < MAX_SESSIONS ? undefined : this.#quietest());
+    if (replaced) this.#end(replaced);
+    const session: Session = {
+      host: from,
+      attachment,
+      token: random.token(),
+      next: undefined,
+      pending: new Set(),
+      usedAt: now,
+      followAt: now + FOLLOW_AFTER_MS,
+    };
+    this.#sessions.set(attachment, session);
+    await primary.current();
+    const sequence = state.attachments.find(({ id }) => id === attachment)?.sequence ?? null;
+    const { end, version, size, forgottenEnd } = state;
+    await primary.held(end);
+    if (this.#sessions.get(attachment) !== session) return;
+    session.next = (sequence ?? 0) + 1;
+    this.#send(session, {
+      type: 'attached',
+      ...this.#about(session),
+      generation: this.replica.incarnation.generation,
+      term: primary.leader.term,
+      nonce,
+      sequence,
+      forgottenEnd,
+      hasAnswered: answered.end <= end && termBefore(state.terms, answered.end) === answered.term,
+      durable: primary.leader.durable,
+      end,
+      version,
+      size,
+      hosts: hostsOf(state.members),
+    });
+  }
+
+  /** Returns false if there is no such session. */
+  receive(from: HostId, request: SessionRequest, payload: Buffer): boolean {
+    const session = this.#sessions.get(request.attachment);
+    if (session?.token !== request.session || session.host !== from) return false;
+    if (request.type === 'detach') {
+      this.#end(session);
+    } else if (request.type === 'inquire') {
+      // Work that is merely slow must not look like a dead primary to the followers.
+      if (session.pending.size > 0) this.primary.isCurrent();
+      this.#send(session, { type: 'working', ...this.#about(session), id: request.id, pending: [...session.pending] });
+    } else if (request.type === 'write') {
+      if (session.next === undefined || request.sequence < session.next) return true;
+      if (request.sequence > session.next++) this.#end(session);
+      else {
+        this.#begin(session, request.id);
+        this.#writes.add(session, request, payload);
+      }
+    } else if (!session.pending.has(request.id)) {
+      this.#begin(session, request.id);
+      const work = request.type === 'flush' ? this.#flush(session, request.id) : this.#read(session, request);
+      work.catch((error: unknown) => this.#fail(session, request.id, error));
+    }
+    return true;
+  }
+
+  #begin(session: Session, id: number): void {
+    session.pending.add(id);
+    session.usedAt = this.host.platform.clock.now();
+    if (session.usedAt >= session.followAt) this.#follow(session);
+  }
+
+  async #flush(session: Session, id: number): Promise<void> {
+    const { primary } = this;
+    // A deposed primary's log lacks the writes that other gateways have had answered since.
+    if (!primary.isCurrent()) await primary.current();
+    const { end, version } = primary.volume.state;
+    await primary.flush();
+    this.#finish(session, { type: 'done', ...this.#about(session), id, end, version });
+  }
+
+  async #read(session: Session, { type, id, offset, length }: RequestOf<'read' | 'extents'>): Promise<void> {
+    const { primary } = this;
+    const { storage, map, state } = primary.volume;
+    for (let attempt = 1; ; attempt++) {
+      if (!primary.isCurrent()) await primary.current();
+      const { end, version } = state;
+      const first = Math.floor(offset / BLOCK_BYTES);
+      const needed = primary.neededFor(first, Math.ceil((offset + length) / BLOCK_BYTES) - first);
+      let payload: Buffer;
+      try {
+        payload =
+          type === 'read'
+            ? await readBytes(storage, map, offset, length)
+            : encodeExtents(extentsOf(map, offset, length));
+      } catch (error) {
+        // A damaged block that has been overwritten meanwhile may be gone from the peers, and is not needed.
+        if (codeOf(error) === 'damaged' && state.end !== end && attempt < READ_ATTEMPTS) continue;
+        throw error;
+      }
+      if (needed > primary.leader.held) await primary.held(needed);
+      return this.#finish(session, { type: 'done', ...this.#about(session), id, end, version }, payload);
+    }
+  }
+
+  #fail(session: Session, id: number, error: unknown): void {
+    if (this.primary.ended) return;
+    if (error instanceof DamagedPage) this.replica.rebuildIfPossible(error);
+    this.#finish(session, { type: 'failed', ...this.#about(session), id, failure: toFailure(error) });
+  }
+
+  #finish(session: Session, answer: GatewayAnswer & { id: number }, payload?: Buffer): void {
+    if (session.pending.delete(answer.id) && !this.primary.ended) this.#send(session, answer, payload);
+  }
+
+  #about({ attachment, token }: Session): Pick<RequestOf<'detach'>, 'disk' | 'attachment' | 'session'> {
+    return { disk: this.replica.disk, attachment, session: token };
+  }
+
+  #send(session: Session, answer: GatewayAnswer, payload?: Buffer): void {
+    this.host.network.send(session.host, 'bulk', answer, payload && [payload]);
+  }
+
+  #end(session: Session): void {
+    session.next = undefined;
+    session.pending.clear();
+    this.#sessions.delete(session.attachment);
+    this.#writes.drop(session);
+    this.#send(session, { type: 'ended', ...this.#about(session) });
+  }
+
+  #quietest(): Session {
+    return [...this.#sessions.values()].reduce((a, b) => (b.usedAt < a.usedAt ? b : a));
+  }
+
+  /** Moves the primary to the only host that uses the disk, if that has a current replica. */
+  #follow(session: Session): void {
+    session.followAt = session.usedAt + FOLLOW_AFTER_MS;
+    const { leader } = this.primary;
+    const follower = leader.followers.get(session.host);
+    if (!follower || follower.written < leader.durable || !this.primary.successors().includes(session.host)) return;
+    for (const other of this.#sessions.values()) {
+      if (other.host !== session.host && session.usedAt - other.usedAt < QUIET_MS) return;
+    }
+    this.primary.handOver(session.host).catch(() => (session.followAt += QUIET_MS));
+  }
+}

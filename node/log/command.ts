@@ -1,0 +1,35 @@
+import { z } from 'zod';
+import {
+  diskPointSchema,
+  diskSizeSchema,
+  incarnationSchema,
+  membersSchema,
+  nameSchema,
+  pinKeySchema,
+  pointSchema,
+} from '../api/disk.ts';
+import { countSchema, tokenSchema } from '../api/ids.ts';
+
+/** What an entry says when it is not a write. */
+export const commandSchema = z.discriminatedUnion('kind', [
+  z.object({
+    kind: z.literal('create'),
+    nonce: z.string().max(64),
+    token: tokenSchema,
+    size: diskSizeSchema,
+    parent: diskPointSchema.nullable(),
+  }),
+  z.object({ kind: z.literal('resize'), size: diskSizeSchema }),
+  z.object({ kind: z.literal('rollback'), point: pointSchema, keepAs: nameSchema }),
+  /** A primary's first entry, which makes the entries of earlier terms durable. */
+  z.object({ kind: z.literal('elect') }),
+  z.object({ kind: z.literal('members'), members: membersSchema }),
+  z.object({ kind: z.literal('force'), incarnation: incarnationSchema, members: membersSchema }),
+  z.object({ kind: z.literal('rename'), name: nameSchema }),
+  z.object({ kind: z.literal('remove') }),
+  z.object({ kind: z.literal('pin'), key: pinKeySchema, point: pointSchema }),
+  z.object({ kind: z.literal('unpin'), key: pinKeySchema }),
+  /** `nextTime` is when the version after `point` was made. */
+  z.object({ kind: z.literal('horizon'), point: pointSchema, nextTime: countSchema }),
+]);
+export type Command = z.infer<typeof commandSchema>;

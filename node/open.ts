@@ -1,0 +1,39 @@
+import { randomBytes } from 'node:crypto';
+import { join } from 'node:path';
+import { Headroom } from './platform/headroom.ts';
+import { LevelDatabase } from './platform/level-database.ts';
+import type { Limits, Random } from './platform/platform.ts';
+import { SystemClock } from './platform/system-clock.ts';
+import { SystemFiles } from './platform/system-files.ts';
+import { type NodeOptions, StorageNode } from './storage-node.ts';
+
+const RESTORE_BALLAST_MS = 30_000;
+
+const limits: Limits = {
+  segmentBytes: 32 * 2 ** 20,
+  checkpointBytes: 128 * 2 ** 20,
+  pageCacheBytes: 48 * 2 ** 20,
+};
+
+const random: Random = { token: () => randomBytes(8).toString('hex'), fraction: () => Math.random() };
+
+/** Opens a node on this machine's clock and file system, in `disks`, `level` and `reserve` of its directory. */
+export async function openStorageNode(options: NodeOptions): Promise<StorageNode> {
+  const { directory, logger } = options;
+  const headroom = new Headroom(directory);
+  const files = new SystemFiles(headroom);
+  const database = await LevelDatabase.open(join(directory, 'level'), headroom, logger);
+  headroom.restore();
+  const restoring = setInterval(() => headroom.restore(), RESTORE_BALLAST_MS).unref();
+  const close = async (): Promise<void> => {
+    clearInterval(restoring);
+    files.close();
+    await database.close();
+  };
+  try {
+    return await StorageNode.open({ clock: new SystemClock(), files, database, random, limits, close }, options);
+  } catch (error) {
+    await close();
+    throw error;
+  }
+}

@@ -1,0 +1,88 @@
+import { crc32c } from '@node-rs/crc32';
+import type { z } from 'zod';
+import { CloudfsError } from '../api/errors.ts';
+
+/** The version of every stored and streamed layout. */
+export const FORMAT = 1;
+
+export function newerFormat(what: string, format: number): CloudfsError {
+  return new CloudfsError(
+    'newer-format',
+    `${what} has format version ${format}, and this CloudFS reads up to ${FORMAT}. Upgrade CloudFS.`,
+  );
+}
+
+export function damaged(message: string, cause?: unknown): CloudfsError {
+  return new CloudfsError('damaged', message, { cause });
+}
+
+/*
+ * The envelope of every small record, little-endian:
+ *    0  u32  CRC-32C of the rest
+ *    4  u32  format version
+ *    8  u32  length of the body
+ *   12       body
+ */
+export const ENVELOPE_BYTES = 12;
+
+export function seal(body: Uint8Array): Buffer {
+  const sealed = Buffer.allocUnsafe(ENVELOPE_BYTES + body.length);
+  sealed.writeUInt32LE(FORMAT, 4);
+  sealed.writeUInt32LE(body.length, 8);
+  sealed.set(body, ENVELOPE_BYTES);
+  sealed.writeUInt32LE(crc32c(sealed.subarray(4)), 0);
+  return sealed;
+}
+
+/** The length of the whole record that starts with these ENVELOPE_BYTES. Not yet checked. */
+export function sealedLength(start: Buffer): number {
+  return ENVELOPE_BYTES + start.readUInt32LE(8);
+}
+
+/** The body of the record at the start of `bytes`. */
+export function unseal(bytes: Buffer | undefined, what: string): Buffer {
+  if (!bytes) throw damaged(`${what} is missing.`);
+  const end = bytes.length < ENVELOPE_BYTES ? Infinity : sealedLength(bytes);
+  if (end > bytes.length || crc32c(bytes.subarray(4, end)) !== bytes.readUInt32LE(0)) {
+    throw damaged(`${what} fails its checksum.`);
+  }
+  const format = bytes.readUInt32LE(4);
+  if (format > FORMAT) throw newerFormat(what, format);
+  return bytes.subarray(ENVELOPE_BYTES, end);
+}
+
+export function sealJson(value: object): Buffer {
+  return seal(Buffer.from(JSON.stringify(value)));
+}
+
+export function parseJson<Schema extends z.ZodType>(schema: Schema, text: Buffer, what: string): z.output<Schema> {
+  try {
+    return schema.parse(JSON.parse(text.toString()));
+  } catch (error) {
+    throw damaged(`${what} is malformed.`, error);
+  }
+}
+
+export function unsealJson<Schema extends z.ZodType>(
+  schema: Schema,
+  bytes: Buffer | undefined,
+  what: string,
+): z.output<Schema> {
+  return parseJson(schema, unseal(bytes, what), what);
+}
+
+/** Sorts as the number does, in file names and keys. */
+export function sortable(number: number): string {
+  return number.toString(16).padStart(14, '0');
+}
+
+/** A copy that is aligned, as a typed array must be. */
+export function toFloats(bytes: Buffer): Float64Array {
+  const floats = new Float64Array(Math.floor(bytes.length / 8));
+  bytesOf(floats).set(bytes.subarray(0, floats.byteLength));
+  return floats;
+}
+
+export function bytesOf(array: Float64Array | Uint32Array): Buffer {
+  return Buffer.from(array.buffer, array.byteOffset, array.byteLength);
+}

@@ -1,0 +1,87 @@
+import type { Token } from '../api/ids.ts';
+
+export interface Timer {
+  cancel(): void;
+}
+
+export interface Clock {
+  /** Milliseconds that never run backwards, and go on while the machine is suspended. */
+  now(): number;
+  /** Milliseconds since 1970. Only for showing and for ageing history. */
+  wallMs(): number;
+  after(delayMs: number, action: () => void): Timer;
+  /** Runs `action` once the event loop has taken in the input that is ready. */
+  soon(action: () => void): void;
+}
+
+/** `low` gives up history; `full` refuses new data, so that the rest is left for freeing space. */
+export type Room = 'ample' | 'low' | 'full';
+
+/** Files by path. Nothing survives a power cut until it is synced: neither bytes nor directory entries. */
+export interface Files {
+  /** Resolves with the number of bytes read, which is short only at the end of the file. */
+  read(path: string, into: Buffer, position: number): Promise<number>;
+  /** Hands the bytes to the operating system, making the file if need be. Throws `no-space`. */
+  write(path: string, bytes: Buffer, position: number): void;
+  sync(path: string): Promise<void>;
+  truncate(path: string, sizeBytes: number): Promise<void>;
+  size(path: string): Promise<number>;
+  rename(from: string, to: string): Promise<void>;
+  /** Removes a file or a whole directory, if it is there. */
+  remove(path: string): Promise<void>;
+  /** Empty for a directory that is not there. */
+  list(directory: string): Promise<string[]>;
+  makeDirectory(directory: string): Promise<void>;
+  syncDirectory(directory: string): Promise<void>;
+  freeBytes(): number;
+  room(): Room;
+}
+
+/** Without a value, the key is deleted. */
+export interface Put {
+  key: string;
+  value?: Buffer;
+}
+
+export interface Database {
+  get(key: string): Buffer | undefined;
+  /** Atomic, and synced when it resolves. */
+  write(batch: Put[]): Promise<void>;
+  entries(prefix: string, order: 'ascending' | 'descending'): AsyncIterable<[string, Buffer]>;
+  clear(prefix: string): Promise<void>;
+  /** Gives back the space of deleted keys. */
+  compact(prefix: string): Promise<void>;
+}
+
+export interface Random {
+  token(): Token;
+  /** In [0, 1). */
+  fraction(): number;
+}
+
+/** Sizes that the simulation shrinks, so that a short run crosses each of them many times. */
+export interface Limits {
+  segmentBytes: number;
+  /** The most log between two checkpoints. */
+  checkpointBytes: number;
+  pageCacheBytes: number;
+}
+
+/** All that the storage core touches outside itself, apart from the network. */
+export interface Platform {
+  clock: Clock;
+  files: Files;
+  database: Database;
+  random: Random;
+  limits: Limits;
+  close(): Promise<void>;
+}
+
+export function sleep(clock: Clock, delayMs: number): Promise<void> {
+  return new Promise((resolve) => clock.after(delayMs, resolve));
+}
+
+/** Lets timers and sockets run in the middle of a long job. */
+export function nextTurn(clock: Clock): Promise<void> {
+  return new Promise((resolve) => clock.soon(resolve));
+}

@@ -1,0 +1,181 @@
+import fs from 'node:fs';
+import { mkdir, open, readdir, rename, rm, stat } from 'node:fs/promises';
+import { performance } from 'node:perf_hooks';
+import { promisify } from 'node:util';
+import { CloudfsError, codeOf } from '../api/errors.ts';
+import type { Headroom } from './headroom.ts';
+import type { Files, Room } from './platform.ts';
+
+const read = promisify(fs.read);
+const fdatasync = promisify(fs.fdatasync);
+const ftruncate = promisify(fs.ftruncate);
+
+const MAX_OPEN_FILES = 512;
+
+/** An inline read that takes longer than this, plus its time to copy, did not come from the page cache. */
+const CACHED_READ_MS = 0.04;
+const COPY_BYTES_PER_MS = 2 ** 20;
+/** The share of the event loop's time that reads which miss the page cache may take. */
+const STALL_SHARE = 0.02;
+const STALL_BURST_MS = 10;
+
+interface Descriptor {
+  fd: number;
+  users: number;
+  /** A write-back error is reported to open descriptors only, so one with unsynced writes stays open. */
+  unsynced: boolean;
+  forgotten: boolean;
+}
+
+export function isOutOfSpace(error: unknown): boolean {
+  return codeOf(error) === 'ENOSPC' || codeOf(error) === 'EDQUOT';
+}
+
+export function outOfSpace(cause?: unknown): CloudfsError {
+  return new CloudfsError('no-space', 'The host is out of space. Free some, or delete snapshots or disks.', { cause });
+}
+
+export class SystemFiles implements Files {
+  /** In order of opening. */
+  readonly #descriptors = new Map<string, Descriptor>();
+  #stallsPaidAt = 0;
+
+  constructor(private readonly headroom: Headroom) {}
+
+  /**
+   * A cached read costs a tenth as much inline as on the thread pool, but Node cannot ask whether a page is
+   * cached. So reads run inline until they have stalled the event loop for more than its share.
+   */
+  async read(path: string, into: Buffer, position: number): Promise<number> {
+    const descriptor = this.#open(path, fs.constants.O_RDWR);
+    const startedAt = performance.now();
+    if (this.#stallsPaidAt - startedAt > STALL_BURST_MS / STALL_SHARE) {
+      return this.#using(descriptor, async (fd) => (await read(fd, into, 0, into.length, position)).bytesRead);
+    }
+    const bytes = fs.readSync(descriptor.fd, into, 0, into.length, position);
+    const stallMs = performance.now() - startedAt - CACHED_READ_MS - into.length / COPY_BYTES_PER_MS;
+    if (stallMs > 0) {
+      this.#stallsPaidAt =
+        Math.max(this.#stallsPaidAt, startedAt) + Math.min(stallMs, 2 * STALL_BURST_MS) / STALL_SHARE;
+    }
+    return bytes;
+  }
+
+  write(path: string, bytes: Buffer, position: number): void {
+    try {
+      const descriptor = this.#open(path, fs.constants.O_RDWR | fs.constants.O_CREAT);
+      descriptor.unsynced = true;
+      for (let done = 0; done < bytes.length;) {
+        done += fs.writeSync(descriptor.fd, bytes, done, bytes.length - done, position + done);
+      }
+      this.headroom.spent(bytes.length);
+    } catch (error) {
+      throw this.#explain(error);
+    }
+  }
+
+  async sync(path: string): Promise<void> {
+    const descriptor = this.#open(path, fs.constants.O_RDWR);
+    descriptor.unsynced = false;
+    await this.#using(descriptor, fdatasync);
+  }
+
+  async truncate(path: string, sizeBytes: number): Promise<void> {
+    await this.#using(this.#open(path, fs.constants.O_RDWR), (fd) => ftruncate(fd, sizeBytes));
+  }
+
+  async size(path: string): Promise<number> {
+    return (await stat(path)).size;
+  }
+
+  async rename(from: string, to: string): Promise<void> {
+    await rename(from, to).catch((error: unknown) => Promise.reject(this.#explain(error)));
+    this.#forget(from);
+    this.#forget(to);
+  }
+
+  async remove(path: string): Promise<void> {
+    // The blocks are freed by whoever lets go of the file last, which should be the thread pool.
+    this.#forgetUnder(path);
+    await rm(path, { recursive: true, force: true });
+    this.#forgetUnder(path);
+    this.headroom.outdate();
+  }
+
+  async list(directory: string): Promise<string[]> {
+    try {
+      return (await readdir(directory)).sort();
+    } catch (error) {
+      if (codeOf(error) === 'ENOENT') return [];
+      throw error;
+    }
+  }
+
+  async makeDirectory(directory: string): Promise<void> {
+    await mkdir(directory, { recursive: true, mode: 0o700 }).catch((error: unknown) =>
+      Promise.reject(this.#explain(error)),
+    );
+  }
+
+  async syncDirectory(directory: string): Promise<void> {
+    const handle = await open(directory, 'r');
+    try {
+      await handle.sync();
+    } finally {
+      await handle.close();
+    }
+  }
+
+  freeBytes(): number {
+    return this.headroom.freeBytes();
+  }
+
+  room(): Room {
+    return this.headroom.room();
+  }
+
+  close(): void {
+    for (const path of this.#descriptors.keys()) this.#forget(path);
+  }
+
+  #explain(error: unknown): Error {
+    if (!isOutOfSpace(error)) return error instanceof Error ? error : new Error(String(error));
+    this.headroom.release();
+    return outOfSpace(error);
+  }
+
+  #open(path: string, flags: number): Descriptor {
+    let descriptor = this.#descriptors.get(path);
+    if (descriptor) return descriptor;
+    for (const [oldest, { unsynced }] of this.#descriptors) {
+      if (this.#descriptors.size < MAX_OPEN_FILES) break;
+      if (!unsynced) this.#forget(oldest);
+    }
+    descriptor = { fd: fs.openSync(path, flags, 0o600), users: 0, unsynced: false, forgotten: false };
+    this.#descriptors.set(path, descriptor);
+    return descriptor;
+  }
+
+  async #using<Result>(descriptor: Descriptor, job: (fd: number) => Promise<Result>): Promise<Result> {
+    descriptor.users++;
+    try {
+      return await job(descriptor.fd);
+    } finally {
+      if (--descriptor.users === 0 && descriptor.forgotten) fs.closeSync(descriptor.fd);
+    }
+  }
+
+  #forgetUnder(path: string): void {
+    for (const known of this.#descriptors.keys()) {
+      if (known === path || known.startsWith(`${path}/`)) this.#forget(known);
+    }
+  }
+
+  #forget(path: string): void {
+    const descriptor = this.#descriptors.get(path);
+    if (!descriptor) return;
+    this.#descriptors.delete(path);
+    descriptor.forgotten = true;
+    if (descriptor.users === 0) fs.closeSync(descriptor.fd);
+  }
+}

@@ -1,0 +1,303 @@
+import type { Incarnation, Member } from '../api/disk.ts';
+import { codeOf } from '../api/errors.ts';
+import type { HostId, LogAddress } from '../api/ids.ts';
+import type { Command } from '../log/command.ts';
+import { blockCountOf, blocksAreIntact, decodeEntries, type Entry } from '../log/entry.ts';
+import { readEntries } from '../log/reader.ts';
+import { nextTurn, type Timer } from '../platform/platform.ts';
+import type { Effect, LogView, RaftMessage } from '../raft/messages.ts';
+import { Raft } from '../raft/raft.ts';
+import type { Volume } from '../volume/volume.ts';
+import type { Host } from './host.ts';
+import { type Driver, notPrimary, Primary } from './primary.ts';
+import type { ReplicaRecord } from './record.ts';
+
+/** A follower leaves this much free even when it is needed, for the entries and checkpoints that free space. */
+const LAST_FREE_BYTES = 2 ** 20;
+const MAX_HELD_MESSAGES = 256;
+
+/** The replica around a running Raft group. After `cut`, `distrust` or `fail` it stops this Consensus and starts another. */
+export interface Owner {
+  readonly self: Member;
+  readonly incarnation: Incarnation;
+  readonly record: ReplicaRecord;
+  /** Something follows the end of the log in its files, which must be cut before anything is appended. */
+  readonly uncut: boolean;
+  cut(address: LogAddress): void;
+  distrust(address: LogAddress, cause: unknown): void;
+  fail(error: unknown): void;
+  stepped(): void;
+}
+
+type Send = Extract<Effect, { kind: 'send' }>;
+
+function viewOf(volume: Volume): LogView {
+  const { state, storage } = volume;
+  return {
+    get floor() {
+      return storage.floor;
+    },
+    get end() {
+      return state.end;
+    },
+    get synced() {
+      return volume.synced;
+    },
+    get terms() {
+      return state.terms;
+    },
+    get members() {
+      return state.members;
+    },
+    get membersEnd() {
+      return state.membersEnd;
+    },
+    get room() {
+      return storage.platform.files.room();
+    },
+  };
+}
+
+/** Drives the Raft core of one replica: feeds it events, and turns its effects into IO. */
+export class Consensus implements Driver {
+  readonly raft: Raft;
+  primary: Primary | undefined;
+  /** Messages that wait for the term and the vote to be synced. */
+  #held: Send[] | undefined;
+  #saves = 0;
+  #syncing = false;
+  #syncTo: LogAddress = 0;
+  #tick: { at: number; timer: Timer } | undefined;
+  #stepping = false;
+  #preparing = false;
+  #stopped = false;
+
+  constructor(
+    private readonly host: Host,
+    private readonly owner: Owner,
+    private readonly volume: Volume,
+    restarted: boolean,
+  ) {
+    const { term, votedFor } = owner.record.fields;
+    const { clock, random } = host.platform;
+    const saved = { term, votedFor, durable: volume.durable, restarted };
+    this.raft = new Raft(owner.self, viewOf(volume), saved, () => random.fraction(), clock.now());
+  }
+
+  receive(from: Member, message: RaftMessage, payload: Buffer): void {
+    let entries: Entry[];
+    try {
+      entries = decodeEntries(payload);
+    } catch (error) {
+      this.host.logger.warn({ disk: this.volume.state.disk, from: from.host, err: error }, 'Dropped damaged entries');
+      return;
+    }
+    this.step((now) => this.raft.receive(from, message, entries, now));
+  }
+
+  step(event: (now: number) => void): void {
+    if (this.#stopped) return;
+    const now = this.host.platform.clock.now();
+    event(now);
+    if (this.#stepping) return;
+    this.#stepping = true;
+    try {
+      this.#settle(now);
+    } catch (error) {
+      this.owner.fail(error);
+    } finally {
+      this.#stepping = false;
+    }
+    this.owner.stepped();
+  }
+
+  append(entry: Entry, sync: boolean): void {
+    try {
+      this.volume.append(entry);
+    } catch (error) {
+      if (codeOf(error) === 'no-space') throw error;
+      this.owner.fail(error);
+      throw notPrimary();
+    }
+    this.step((now) => this.raft.appended(entry, sync, now));
+  }
+
+  handOver(host: HostId): void {
+    this.step((now) => this.raft.handOver(host, now));
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    this.#tick?.timer.cancel();
+    this.primary?.end();
+    this.primary = undefined;
+  }
+
+  #settle(now: number): void {
+    const { raft } = this;
+    do {
+      for (let effect; !this.#stopped && (effect = raft.effects.shift());) this.#perform(effect, now);
+      if (this.#stopped) return;
+      this.volume.markDurable(raft.durable);
+      this.#followRole(now);
+    } while (raft.effects.length > 0 || this.primary?.leader !== raft.leader);
+    const at = raft.nextTickAt(now);
+    if (this.#stopped || at >= (this.#tick?.at ?? Infinity)) return;
+    this.#tick?.timer.cancel();
+    const timer = this.host.platform.clock.after(Math.max(1, at - now), () => {
+      this.#tick = undefined;
+      this.step((later) => raft.tick(later));
+    });
+    this.#tick = { at, timer };
+  }
+
+  #followRole(now: number): void {
+    const { leader } = this.raft;
+    if (this.primary?.leader !== leader) {
+      const ended = this.primary;
+      this.primary = leader && new Primary(leader, this.volume, this, this.host.platform.clock);
+      ended?.end();
+      if (!leader) return;
+      this.host.logger.debug({ disk: this.volume.state.disk, term: leader.term }, 'Elected primary');
+      if (!this.#propose({ kind: 'elect' })) return this.raft.resign(now);
+    }
+    const members = this.primary?.update(now);
+    if (members) this.#propose({ kind: 'members', members });
+  }
+
+  #propose(command: Command): boolean {
+    try {
+      return this.primary?.command(command) !== undefined;
+    } catch (error) {
+      if (codeOf(error) === 'no-space' || codeOf(error) === 'not-primary') return false;
+      throw error;
+    }
+  }
+
+  #perform(effect: Effect, now: number): void {
+    switch (effect.kind) {
+      case 'save':
+        return this.#save();
+      case 'send':
+        return this.#send(effect);
+      case 'store':
+        this.#store(effect.entries);
+        return this.raft.stored(now);
+      case 'truncate':
+        return this.owner.cut(effect.address);
+      case 'sync':
+        this.#syncTo = this.volume.state.end;
+        return this.#startSync();
+      case 'load':
+        return void this.#load(effect);
+    }
+  }
+
+  #save(): void {
+    const { term, votedFor } = this.raft;
+    this.#held ??= [];
+    this.#saves++;
+    this.owner.record.save({ term, votedFor }).then(
+      () => {
+        if (--this.#saves > 0 || this.#stopped) return;
+        const held = this.#held ?? [];
+        this.#held = undefined;
+        for (const send of held) this.#send(send);
+      },
+      (error: unknown) => this.#fail(error),
+    );
+  }
+
+  #send(send: Send): void {
+    if (this.#held) {
+      if (this.#held.length < MAX_HELD_MESSAGES) this.#held.push(send);
+      return;
+    }
+    const { to, message, entries } = send;
+    const { self, incarnation } = this.owner;
+    const header = { type: 'raft', disk: this.volume.state.disk, incarnation, token: self.token, message };
+    const lane = message.kind === 'append' ? 'bulk' : 'control';
+    this.host.network.send(
+      to,
+      lane,
+      header,
+      entries?.map(({ bytes }) => bytes),
+    );
+  }
+
+  #store(entries: Entry[]): void {
+    const { volume } = this;
+    if (this.owner.uncut) return this.owner.cut(volume.state.end);
+    for (const entry of entries) {
+      if (!volume.isReadyFor(entry)) return this.#prepare(entry);
+      if (blockCountOf(entry) > 0 && !this.#hasRoomFor(entry)) return;
+      try {
+        volume.append(entry);
+      } catch (error) {
+        if (codeOf(error) === 'no-space') return;
+        throw error;
+      }
+    }
+  }
+
+  #hasRoomFor(entry: Entry): boolean {
+    // A checkpoint waits for the durable mark, which may wait for this very entry.
+    const lagging = this.volume.congested && entry.end <= this.raft.leaderDurable;
+    return !lagging && this.host.platform.files.freeBytes() > entry.bytes.length + LAST_FREE_BYTES;
+  }
+
+  /** The leader sends the entry again, and by then what it needs is there. */
+  #prepare(entry: Entry): void {
+    if (this.#preparing) return;
+    this.#preparing = true;
+    const { clock } = this.host.platform;
+    this.volume.readyFor(entry).then(
+      (hold) => {
+        this.#preparing = false;
+        clock.after(5000, () => hold?.release());
+      },
+      (error: unknown) => {
+        this.#preparing = false;
+        if (codeOf(error) !== 'no-space' && codeOf(error) !== 'unavailable') this.#fail(error);
+      },
+    );
+  }
+
+  /** Requests that come while a sync runs share the next. */
+  #startSync(): void {
+    if (this.#syncing || this.#stopped || this.volume.synced >= this.#syncTo) return;
+    this.#syncing = true;
+    this.volume.sync().then(
+      () => {
+        this.#syncing = false;
+        this.#startSync();
+        this.step((now) => this.raft.synced(now));
+      },
+      (error: unknown) => this.#fail(error),
+    );
+  }
+
+  async #load({ to, address, learner }: Extract<Effect, { kind: 'load' }>): Promise<void> {
+    const { leader } = this.raft;
+    const { storage, state, durable } = this.volume;
+    let entries: Entry[] = [];
+    try {
+      entries =
+        address < durable
+          ? await storage.healer.entries(address, state.end, blocksAreIntact)
+          : await readEntries(storage.segments, address, state.end, blocksAreIntact);
+      if (learner) await this.host.repairPacer.spend((entries.at(-1)?.end ?? address) - address);
+      else await nextTurn(this.host.platform.clock);
+    } catch (error) {
+      // Nobody can heal an entry that is not durable, so the replica has to give up its tail.
+      if (codeOf(error) === 'damaged' && address >= durable)
+        return this.#stopped ? undefined : this.owner.distrust(address, error);
+      if (!['damaged', 'not-found', 'unavailable'].includes(codeOf(error) ?? '')) return this.#fail(error);
+    }
+    if (leader === this.raft.leader) this.step((now) => leader?.loaded(to, address, entries, now));
+  }
+
+  #fail(error: unknown): void {
+    if (!this.#stopped) this.owner.fail(error);
+  }
+}

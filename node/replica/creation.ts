@@ -1,0 +1,119 @@
+import type { DiskPoint, Members } from '../api/disk.ts';
+import { CloudfsError } from '../api/errors.ts';
+import { type DiskId, diskIdSchema, versionIdSchema } from '../api/ids.ts';
+import type { Command } from '../log/command.ts';
+import { decodeEntry, encodeCommand, type Entry, versionOf } from '../log/entry.ts';
+import { lastTerm } from '../log/terms.ts';
+import { applyToState, genesisState } from '../volume/state.ts';
+import { type BranchPoint, type HeldRoot, withRoot } from '../volume/storage.ts';
+import { Volume } from '../volume/volume.ts';
+import type { Host } from './host.ts';
+import type { Replica } from './replica.ts';
+import type { Replicas } from './replicas.ts';
+
+const NO_VERSION = versionIdSchema.parse('0'.repeat(40));
+const PARENT_WAIT_MS = 2000;
+
+/** A disk's first entry. A branch's log goes on from its parent's address and version. */
+export function planDisk({ platform }: Host, size: number, parent: DiskPoint | null): { disk: DiskId; entry: Entry } {
+  const { random, clock } = platform;
+  const tip = { end: parent?.address ?? 0, link: 0, version: parent?.version ?? NO_VERSION };
+  const command: Command = {
+    kind: 'create',
+    nonce: random.token() + random.token(),
+    token: random.token(),
+    size,
+    parent,
+  };
+  const entry = encodeCommand(tip, { term: 1, time: clock.wallMs() }, command);
+  return { disk: diskIdSchema.parse(versionOf(entry)), entry };
+}
+
+/** Holds the root that a branch starts from. Undefined if this host has no usable replica of the parent. */
+export async function holdBranchPoint(
+  host: Host,
+  replicas: Replicas,
+  point: DiskPoint,
+): Promise<(HeldRoot & { base: BranchPoint }) | undefined> {
+  const parent = replicas.get(point.disk);
+  if (!parent || parent.broken || parent.condition === 'removed') return undefined;
+  const isThere = (): boolean => Math.min(parent.volume?.durable ?? 0, parent.volume?.synced ?? 0) >= point.address;
+  const reached = await parent.waiters.within(host.platform.clock, PARENT_WAIT_MS, isThere);
+  if (!reached || !parent.volume) {
+    if (parent.condition !== 'member') return undefined;
+    throw new CloudfsError('unavailable', "This host's replica of the parent has not caught up yet.");
+  }
+  const hold = await parent.volume.hold(point);
+  return { ...hold, base: { storage: parent.storage, address: point.address, version: point.version } };
+}
+
+/** Every voter writes the same first entries, which are therefore durable from the start. */
+export async function createReplica(
+  host: Host,
+  replicas: Replicas,
+  genesis: Buffer,
+  name: string | null,
+  members: Members,
+): Promise<void> {
+  const self = members.voters.find((voter) => voter.host === host.id);
+  if (!self) throw new CloudfsError('invalid', 'This host is not among the voters of the new disk.');
+  const first = decodeEntry(genesis);
+  const state = genesisState(first);
+  const entries = [first];
+  const commands: Command[] = [
+    { kind: 'members', members },
+    ...(name === null ? [] : [{ kind: 'rename', name } as const]),
+  ];
+  for (const command of commands) {
+    const entry = encodeCommand(state, first, command);
+    applyToState(state, entry);
+    entries.push(entry);
+  }
+  const start = state.parent ? await holdBranchPoint(host, replicas, state.parent) : undefined;
+  if (state.parent && !start) throw new CloudfsError('not-found', 'This host has no replica of the parent disk.');
+  const fill = async ({ storage, record }: Replica): Promise<void> => {
+    for (const entry of entries) storage.segments.append(entry);
+    await storage.segments.sync();
+    const page = start?.root.page ?? 0;
+    await storage.commit((manifest) => ({ manifest: { ...withRoot(manifest, state, page), floor: state.end }, state }));
+    await record.save({ synced: state.end, durable: state.end });
+  };
+  try {
+    await replicas.add(
+      state.disk,
+      { condition: 'tentative', token: self.token, incarnation: null, base: start?.base },
+      fill,
+    );
+  } finally {
+    start?.release();
+  }
+}
+
+/** Makes this replica the only voter of a new incarnation, with all that its log holds. */
+export async function forceReplica(host: Host, replica: Replica): Promise<void> {
+  const { random, clock } = host.platform;
+  const before = replica.volume?.state.end;
+  if (before === undefined || replica.condition !== 'member') {
+    throw new CloudfsError('conflict', 'This host has no readable replica of the disk to go on from.');
+  }
+  const incarnation = { generation: replica.incarnation.generation + 1, token: random.token() };
+  const { uncut } = replica;
+  await replica.restart(async () => {
+    if (uncut) await replica.cutSuspectTail(before);
+    const { synced, durable, term: votedTerm, token } = replica.record.fields;
+    const events = { checkpointed: () => undefined, failed: () => undefined };
+    const volume = await Volume.open(replica.storage, { synced, durable, limit: Infinity }, events);
+    try {
+      await volume.cutTail();
+      const { state } = volume;
+      const members = { voters: [{ host: host.id, token }], learners: [], target: state.members.target };
+      const stamp = { term: Math.max(votedTerm, lastTerm(state.terms)) + 1, time: clock.wallMs() };
+      volume.append(encodeCommand(state, stamp, { kind: 'force', incarnation, members }));
+      await volume.sync();
+      await replica.record.save({ incarnation, synced: state.end, durable: state.end });
+    } finally {
+      await volume.close();
+    }
+  });
+  replica.wake();
+}

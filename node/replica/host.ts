@@ -1,0 +1,56 @@
+import type { Logger } from 'pino';
+import type { HostId } from '../api/ids.ts';
+import type { Network } from '../peer/network.ts';
+import { Pacer } from '../platform/pacer.ts';
+import type { Platform } from '../platform/platform.ts';
+import { Waiters } from '../platform/waiters.ts';
+import { Commons } from '../volume/storage.ts';
+import { Calls } from './calls.ts';
+
+export interface Policy {
+  historyKeepMs: number;
+  historyMaxBytes: number;
+  /** Bytes a second, for the whole host. */
+  repairBandwidth: number;
+  collectBandwidth: number;
+  scrubBandwidth: number;
+  scrubIntervalMs: number;
+}
+
+/** What the replicas of one host share. */
+export class Host {
+  readonly commons: Commons;
+  readonly calls: Calls;
+  readonly repairPacer: Pacer;
+  readonly collectPacer: Pacer;
+  readonly #collectionEnds = new Waiters();
+  #collecting = false;
+  /** Collections that somebody waits for. While there are any, none is paced. */
+  awaitedCollections = 0;
+
+  constructor(
+    readonly id: HostId,
+    readonly platform: Platform,
+    readonly network: Pick<Network, 'send'>,
+    readonly policy: Policy,
+    readonly logger: Logger,
+  ) {
+    this.commons = new Commons(platform);
+    this.calls = new Calls(network, platform);
+    this.repairPacer = new Pacer(platform.clock, policy.repairBandwidth);
+    this.collectPacer = new Pacer(platform.clock, policy.collectBandwidth);
+  }
+
+  /** One collection runs at a time, which bounds their memory. Resolves with the way to end the turn. */
+  async collectionTurn(isOver: () => boolean): Promise<() => void> {
+    while (this.#collecting) {
+      if (isOver()) return () => undefined;
+      await this.#collectionEnds.within(this.platform.clock, 100, () => !this.#collecting);
+    }
+    this.#collecting = true;
+    return () => {
+      this.#collecting = false;
+      this.#collectionEnds.check();
+    };
+  }
+}

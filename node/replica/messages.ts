@@ -1,0 +1,33 @@
+import { z } from 'zod';
+import { type Incarnation, incarnationSchema } from '../api/disk.ts';
+import { countSchema, diskIdSchema, tokenSchema } from '../api/ids.ts';
+import { raftMessageSchema } from '../raft/messages.ts';
+
+const disk = diskIdSchema;
+const incarnation = incarnationSchema;
+
+/** What the replicas of a disk say to each other. */
+export const replicaMessageSchema = z.discriminatedUnion('type', [
+  /** The payload of an append is its entries. */
+  z.object({ type: z.literal('raft'), disk, incarnation, token: tokenSchema, message: raftMessageSchema }),
+  /** The sender has no replica that could take part. */
+  z.object({ type: z.literal('absent'), disk }),
+  /** Asks an idle primary to make its log durable, and to tell its followers. */
+  z.object({ type: z.literal('announce'), disk }),
+  z.object({ type: z.literal('removed'), disk }),
+  z.object({ type: z.literal('superseded'), disk, incarnation }),
+  /** A call for durable bytes, to heal with. */
+  z.object({
+    type: z.literal('fetch'),
+    call: tokenSchema,
+    disk,
+    incarnation,
+    what: z.enum(['block', 'entry']),
+    address: countSchema,
+  }),
+]);
+export type ReplicaMessage = z.infer<typeof replicaMessageSchema>;
+
+export function sameIncarnation(a: Incarnation, b: Incarnation): boolean {
+  return a.generation === b.generation && a.token === b.token;
+}

@@ -1,0 +1,87 @@
+import { CloudfsError, codeOf } from '../api/errors.ts';
+import type { Scrub } from '../api/node-procedures.ts';
+import { Pacer } from '../platform/pacer.ts';
+import { nextTurn, type Timer } from '../platform/platform.ts';
+import { scrub } from '../volume/scrub.ts';
+import type { Host } from './host.ts';
+import type { Replica } from './replica.ts';
+import type { Replicas } from './replicas.ts';
+
+const ROOM_CHECK_MS = 2000;
+const SCRUB_CHECK_MS = 60_000;
+
+/** Checks and heals one replica. Without a pacer it runs at full speed. */
+export async function scrubReplica(host: Host, replica: Replica, pacer?: Pacer): Promise<Scrub> {
+  const { volume, upkeep } = replica;
+  if (!volume || !upkeep) {
+    throw new CloudfsError(
+      'unavailable',
+      `This host's replica is not in service. ${replica.fault ?? 'It is being built.'}`,
+    );
+  }
+  const { clock } = host.platform;
+  try {
+    const result = await upkeep.track(() =>
+      scrub(volume, async (bytes) => {
+        await (pacer?.spend(bytes) ?? nextTurn(clock));
+        upkeep.checkRunning();
+      }),
+    );
+    if (result.lost > 0) host.logger.error({ disk: replica.disk, ...result }, 'Some data is damaged on every replica');
+    await replica.record.save({ scrubbedAt: clock.wallMs() });
+    return result;
+  } catch (error) {
+    if (codeOf(error) === 'damaged' && replica.volume === volume) replica.rebuildIfPossible(error);
+    throw error;
+  }
+}
+
+/** What the host does for all of its replicas on a timer: watching its room, and scrubbing slowly. */
+export class Patrol {
+  readonly #pacer: Pacer;
+  #roomTimer: Timer;
+  #scrubTimer: Timer | undefined;
+  #stopped = false;
+
+  constructor(
+    private readonly host: Host,
+    private readonly replicas: Replicas,
+  ) {
+    this.#pacer = new Pacer(host.platform.clock, host.policy.scrubBandwidth);
+    this.#roomTimer = host.platform.clock.after(ROOM_CHECK_MS, () => this.#checkRoom());
+    this.#scrubLater();
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    this.#roomTimer.cancel();
+    this.#scrubTimer?.cancel();
+  }
+
+  #checkRoom(): void {
+    const { files, clock } = this.host.platform;
+    for (const replica of files.room() === 'ample' ? [] : this.replicas.all()) {
+      const { consensus, volume } = replica;
+      if (volume?.state.historySince) consensus?.step(() => consensus.raft.report());
+      if (volume?.storage.manifest.debtBytes) replica.upkeep?.pressed();
+    }
+    this.#roomTimer = clock.after(ROOM_CHECK_MS, () => this.#checkRoom());
+  }
+
+  #scrubLater(): void {
+    const delayMs = Math.max(1000, Math.min(SCRUB_CHECK_MS, this.host.policy.scrubIntervalMs));
+    if (!this.#stopped) this.#scrubTimer = this.host.platform.clock.after(delayMs, () => void this.#scrubDue());
+  }
+
+  async #scrubDue(): Promise<void> {
+    const { platform, policy, logger } = this.host;
+    for (const replica of this.replicas.all()) {
+      if (!replica.volume || replica.record.fields.scrubbedAt + policy.scrubIntervalMs > platform.clock.wallMs())
+        continue;
+      await scrubReplica(this.host, replica, this.#pacer).catch((error: unknown) => {
+        if (!this.#stopped) logger.warn({ disk: replica.disk, err: error }, 'A scrub did not finish');
+      });
+    }
+    this.#scrubLater();
+  }
+}

@@ -1,0 +1,190 @@
+import type { Members } from '../api/disk.ts';
+import { CloudfsError } from '../api/errors.ts';
+import type { HostId, LogAddress } from '../api/ids.ts';
+import type { Command } from '../log/command.ts';
+import { type BlockExtent, encodeCommand, encodeWrite, type Entry, type Origin, type Stamp } from '../log/entry.ts';
+import type { Clock } from '../platform/platform.ts';
+import { Waiters } from '../platform/waiters.ts';
+import type { Leader } from '../raft/leader.ts';
+import type { Volume } from '../volume/volume.ts';
+import type { Blocks } from '../volume/writing.ts';
+
+/** How far the log may run ahead of a majority's copies, and of its syncs. */
+const MAX_UNHELD_BYTES = 16 * 2 ** 20;
+const MAX_UNSYNCED_BYTES = 128 * 2 ** 20;
+const HAND_OVER_MS = 1000;
+
+/** What a primary needs of the loop that drives its Raft core. */
+export interface Driver {
+  /** Runs `event` against the core, and then carries out the effects. */
+  step(event: (now: number) => void): void;
+  append(entry: Entry, sync: boolean): void;
+  handOver(host: HostId): void;
+}
+
+export function notPrimary(): CloudfsError {
+  return new CloudfsError('not-primary', "This host is not the disk's primary. Try again.");
+}
+
+/** One term as a disk's primary. When it ends, whatever waits here rejects with `not-primary`. */
+export class Primary {
+  readonly waiters = new Waiters();
+  ended = false;
+  /** Set by whoever serves clients, to be told of the end. */
+  onEnd: (() => void) | undefined;
+  /** The entries that change content and that no majority holds yet. Reads must not show them. */
+  #unheld: { end: LogAddress; extents: BlockExtent[] | undefined }[] = [];
+  #handingOver = false;
+
+  constructor(
+    readonly leader: Leader,
+    readonly volume: Volume,
+    private readonly driver: Driver,
+    private readonly clock: Clock,
+  ) {}
+
+  /** No other host can have answered a write that this one lacks. Asking keeps the lease up. */
+  isCurrent(): boolean {
+    if (this.ended) return false;
+    const now = this.clock.now();
+    if (this.leader.isLeaseDue(now)) this.driver.step(() => this.leader.needLease(now));
+    return this.leader.established && this.leader.hasLease(now);
+  }
+
+  /** The lease held at some moment after the call. */
+  current(): Promise<void> {
+    return this.#until(() => this.leader.established && this.leader.hasLease(this.clock.now()));
+  }
+
+  get takesWrites(): boolean {
+    const { leader, volume } = this;
+    const { end } = volume.state;
+    const ahead = end - leader.held > MAX_UNHELD_BYTES || end - leader.durable > MAX_UNSYNCED_BYTES;
+    return !this.ended && leader.established && !this.#handingOver && !ahead && !volume.congested;
+  }
+
+  get isFull(): boolean {
+    return this.leader.isFull(this.clock.now());
+  }
+
+  writable(): Promise<void> {
+    return this.#until(() => this.takesWrites);
+  }
+
+  write(origin: Origin, { extents, payload }: Blocks): LogAddress {
+    const entry = encodeWrite(this.volume.state, this.#stamp(), origin, extents, payload);
+    this.#append(entry, false);
+    return entry.end;
+  }
+
+  /** Appends a command, and asks for it to be synced. */
+  command(command: Command): Entry {
+    const entry = this.encode(command);
+    this.#append(entry, true);
+    return entry;
+  }
+
+  encode(command: Command): Entry {
+    return encodeCommand(this.volume.state, this.#stamp(), command);
+  }
+
+  /** How far the log must be held before these blocks, as the map now has them, may be shown. */
+  neededFor(first: number, count: number): LogAddress {
+    const overlaps = (extent: BlockExtent): boolean =>
+      extent.first < first + count && first < extent.first + extent.count;
+    return this.#unheld.findLast(({ extents }) => extents?.some(overlaps) ?? true)?.end ?? 0;
+  }
+
+  held(end: LogAddress): Promise<void> {
+    return this.waiters.until(() => this.leader.held >= end);
+  }
+
+  /** Makes the log durable as it stands. */
+  flush(): Promise<void> {
+    const { end } = this.volume.state;
+    if (!this.ended && this.leader.durable < end) this.driver.step((now) => this.leader.requestSync(now));
+    return this.waiters.until(() => this.leader.durable >= end);
+  }
+
+  /** Has the followers learn how far the log is durable, without waiting for the next round. */
+  announce(): void {
+    if (!this.ended) this.driver.step((now) => this.leader.survey(now));
+  }
+
+  /** Voters that could take over, the most complete first. */
+  successors(): HostId[] {
+    const now = this.clock.now();
+    return [...this.leader.followers.values()]
+      .filter((follower) => this.leader.counts(follower) && this.leader.isInTouch(follower, now))
+      .filter(({ room, flow }) => room !== 'full' && flow === 'sending')
+      .sort((a, b) => b.written - a.written)
+      .map(({ host }) => host);
+  }
+
+  /** Holds writes back until `host` has the whole log and has shown that it is there, then steps down. */
+  async handOver(host: HostId): Promise<void> {
+    const follower = this.leader.followers.get(host);
+    if (this.#handingOver || !follower || !this.leader.counts(follower)) {
+      throw new CloudfsError('conflict', `Host ${host} cannot take over just now: it has no current replica.`);
+    }
+    this.#handingOver = true;
+    try {
+      const askedAt = this.clock.now();
+      this.announce();
+      const isReady = (): boolean => follower.confirmedAt >= askedAt && follower.written >= this.volume.state.end;
+      if (!(await this.waiters.within(this.clock, HAND_OVER_MS, isReady))) {
+        throw new CloudfsError('unavailable', `Host ${host} did not catch up in time to take over.`);
+      }
+      if (this.ended) throw notPrimary();
+      this.driver.handOver(host);
+    } finally {
+      this.#handingOver = false;
+      this.waiters.check();
+    }
+  }
+
+  /** Before the node stops: hands over, if the disk is in use. */
+  async retire(): Promise<void> {
+    const [successor] = this.successors();
+    if (successor && this.leader.hasLease(this.clock.now())) await this.handOver(successor);
+  }
+
+  /** Called after every step of the core. Returns a change of members that is due. */
+  update(now: number): Members | undefined {
+    const { leader } = this;
+    while ((this.#unheld[0]?.end ?? Infinity) <= leader.held) this.#unheld.shift();
+    this.waiters.check();
+    if (this.waiters.count > 0) leader.needLease(now);
+    return leader.canChangeMembers && !this.#handingOver ? leader.nextMembers(now) : undefined;
+  }
+
+  end(): void {
+    this.ended = true;
+    this.waiters.fail(notPrimary());
+    this.onEnd?.();
+  }
+
+  #until(condition: () => boolean): Promise<void> {
+    const met = this.waiters.until(condition);
+    if (!this.ended && !condition()) this.driver.step((now) => this.leader.needLease(now));
+    return met;
+  }
+
+  /** Times never fall along a log, whatever the hosts' clocks say, so that it can be searched by time. */
+  #stamp(): Stamp {
+    return { term: this.leader.term, time: Math.max(this.clock.wallMs(), this.volume.state.versionTime) };
+  }
+
+  #append(entry: Entry, sync: boolean): void {
+    if (this.ended) throw notPrimary();
+    const { command, end, extents } = entry;
+    const shown = !command || command.kind === 'rollback';
+    if (shown) this.#unheld.push({ end, extents: command ? undefined : extents });
+    try {
+      this.driver.append(entry, sync);
+    } catch (error) {
+      if (shown) this.#unheld.pop();
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,96 @@
+import type { DiskPoint } from '../api/disk.ts';
+import { CloudfsError } from '../api/errors.ts';
+import type { DiskId } from '../api/ids.ts';
+import type { NodeProcedures } from '../api/node-procedures.ts';
+import type { Handlers } from '../api/procedures.ts';
+import { difference, type Side } from '../volume/difference.ts';
+import { listHistory } from '../volume/history.ts';
+import { measureSpace } from '../volume/space.ts';
+import type { Hold } from '../volume/storage.ts';
+import { makeChange } from './changes.ts';
+import { createReplica, forceReplica, planDisk } from './creation.ts';
+import { bury, confirm, supersede } from './dispatch.ts';
+import type { Host } from './host.ts';
+import { durablePoint, findPrimary, findVersion, settle, volumeOf } from './lookup.ts';
+import { scrubReplica } from './patrol.ts';
+import { notPrimary } from './primary.ts';
+import type { Replica } from './replica.ts';
+import type { Replicas } from './replicas.ts';
+import { ChangeFeed, reportOf } from './reports.ts';
+
+/** The node's procedures that concern its replicas alone. */
+export function replicaProcedures(host: Host, replicas: Replicas): Omit<Handlers<NodeProcedures>, 'status' | 'intake'> {
+  const feed = new ChangeFeed(replicas, host.platform.random.token());
+  replicas.watch(({ disk }) => feed.touch(disk));
+
+  const local = (disk: DiskId): Replica => {
+    const replica = replicas.get(disk);
+    if (!replica) throw new CloudfsError('not-found', `This host has no replica of disk ${disk}.`);
+    return replica;
+  };
+  const done = async (job: Promise<void> | undefined): Promise<Record<string, never>> => {
+    await job;
+    return {};
+  };
+  const ifLocal = (
+    disk: DiskId,
+    job: (replica: Replica) => Promise<void> | undefined,
+  ): Promise<Record<string, never>> => {
+    const replica = replicas.get(disk);
+    return done(replica && job(replica));
+  };
+  const holdSide = async (point: DiskPoint, holds: Hold[]): Promise<Side> => {
+    await settle(host, local(point.disk), point.address);
+    const volume = volumeOf(local(point.disk));
+    if (volume.durable < point.address)
+      throw new CloudfsError('unavailable', "This host's replica has not caught up yet.");
+    const hold = await volume.hold(point);
+    holds.push(hold);
+    return { volume, root: hold.root };
+  };
+
+  return {
+    replicas: ({ disks }) => (disks?.flatMap((disk) => replicas.get(disk) ?? []) ?? replicas.all()).map(reportOf),
+    changes: ({ cursor }) => feed.since(cursor),
+    plan: ({ size, parent }) => {
+      const { disk, entry } = planDisk(host, size, parent);
+      return { disk, genesis: entry.bytes.toString('base64') };
+    },
+    create: ({ genesis, name, members }) =>
+      done(createReplica(host, replicas, Buffer.from(genesis, 'base64'), name, members)),
+    confirm: ({ disk }) => done(confirm(local(disk))),
+    discard: ({ disk, token }) =>
+      ifLocal(disk, (replica) =>
+        replica.self.token === token && !replica.isGone ? replicas.remove(replica, 'retired') : undefined,
+      ),
+    bury: ({ disk }) => ifLocal(disk, (replica) => bury(replicas, replica)),
+    supersede: ({ disk, incarnation }) => ifLocal(disk, (replica) => supersede(replica, incarnation)),
+    force: ({ disk }) => done(forceReplica(host, local(disk))),
+    primary: async ({ disk }) => ({ primary: await findPrimary(host, local(disk)) }),
+    change: ({ disk, change, membersEnd }) => {
+      const primary = replicas.get(disk)?.consensus?.primary;
+      return primary ? makeChange(host, primary, change, membersEnd) : Promise.reject(notPrimary());
+    },
+    point: ({ disk, selector }) => durablePoint(host, local(disk), selector),
+    find: async ({ version }) => (await findVersion(replicas, version)) ?? null,
+    history: ({ disk, limit, before }) => listHistory(volumeOf(local(disk)), limit, before),
+    diff: async ({ from, to, offset }) => {
+      const holds: Hold[] = [];
+      try {
+        return difference(await holdSide(from, holds), await holdSide(to, holds), offset);
+      } finally {
+        for (const hold of holds) hold.release();
+      }
+    },
+    space: ({ disk }) => measureSpace(volumeOf(local(disk))),
+    collect: async ({ disk }) => {
+      const replica = local(disk);
+      const { segments } = volumeOf(replica).storage;
+      const before = await segments.fileBytes();
+      await settle(host, replica);
+      await replica.upkeep?.collectNow();
+      return { freedBytes: Math.max(0, before - (await segments.fileBytes())) };
+    },
+    scrub: ({ disk }) => scrubReplica(host, local(disk)),
+  };
+}

@@ -1,0 +1,89 @@
+import { z } from 'zod';
+import { incarnationSchema } from '../api/disk.ts';
+import { codeOf } from '../api/errors.ts';
+import { countSchema, hostIdSchema, tokenSchema, versionIdSchema } from '../api/ids.ts';
+import { sealJson, unsealJson } from '../platform/format.ts';
+import type { Files } from '../platform/platform.ts';
+import { Serial } from '../platform/serial.ts';
+
+const SLOT_BYTES = 4096;
+
+const fieldsSchema = z.object({
+  /** `replaced` is a broken replica, kept until its successor votes; `retired` stays only for its branches. */
+  condition: z.enum(['tentative', 'member', 'copy', 'frozen', 'removed', 'replaced', 'retired']),
+  token: tokenSchema,
+  /** The newest incarnation that this replica knows of, which its log may not show yet. */
+  incarnation: incarnationSchema.nullable(),
+  /** The storage that holds the log below a branch point. */
+  base: z.object({ key: z.string(), address: countSchema, version: versionIdSchema }).nullable(),
+  term: countSchema,
+  votedFor: hostIdSchema.nullable(),
+  /** Noted late, so the true marks are at least these. A log that ends below `synced` is damaged. */
+  synced: countSchema,
+  durable: countSchema,
+  /** A sync failed, so whatever the files hold beyond `synced` may be only in the page cache. */
+  suspect: z.boolean(),
+  /** The address of the image whose blocks are staged. */
+  stagedFor: countSchema,
+  scrubbedAt: countSchema,
+});
+export type RecordFields = z.infer<typeof fieldsSchema>;
+
+const slotSchema = fieldsSchema.extend({ serial: countSchema });
+
+/**
+ * What a replica keeps outside its log and the database, in the file `replica`. The file has two slots,
+ * and is overwritten in place, so that it can be saved on a full disk.
+ */
+export class ReplicaRecord {
+  readonly #saves = new Serial();
+  #queued: Promise<void> | undefined;
+
+  constructor(
+    private readonly files: Files,
+    private readonly directory: string,
+    readonly fields: RecordFields,
+    private serial = 0,
+  ) {}
+
+  /** Undefined if the file is missing, or both slots are damaged. */
+  static async load(files: Files, directory: string): Promise<ReplicaRecord | undefined> {
+    const path = `${directory}/replica`;
+    let best: z.infer<typeof slotSchema> | undefined;
+    for (const position of [0, SLOT_BYTES]) {
+      try {
+        const bytes = Buffer.alloc(SLOT_BYTES);
+        await files.read(path, bytes, position);
+        const slot = unsealJson(slotSchema, bytes, path);
+        if (!best || slot.serial > best.serial) best = slot;
+      } catch (error) {
+        if (!['damaged', 'ENOENT', 'EIO'].includes(codeOf(error) ?? '')) throw error;
+      }
+    }
+    return best && new ReplicaRecord(files, directory, fieldsSchema.parse(best), best.serial);
+  }
+
+  /** Resolves once the fields, as they are after this change, are synced. */
+  save(change: Partial<RecordFields> = {}): Promise<void> {
+    Object.assign(this.fields, change);
+    return (this.#queued ??= this.#saves.run(() => {
+      this.#queued = undefined;
+      return this.#write();
+    }));
+  }
+
+  /**
+   * The slots take turns at being synced, so a torn write leaves the save before. The other slot then gets
+   * a copy, so that damage to one slot does not bring an old vote back.
+   */
+  async #write(): Promise<void> {
+    const path = `${this.directory}/replica`;
+    const serial = this.serial + 1;
+    const slot = Buffer.concat([sealJson({ ...this.fields, serial })], SLOT_BYTES);
+    this.files.write(path, slot, (serial % 2) * SLOT_BYTES);
+    await this.files.sync(path);
+    if (serial === 1) await this.files.syncDirectory(this.directory);
+    this.serial = serial;
+    this.files.write(path, slot, ((serial + 1) % 2) * SLOT_BYTES);
+  }
+}

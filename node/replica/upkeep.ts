@@ -1,0 +1,219 @@
+import { CloudfsError, codeOf } from '../api/errors.ts';
+import { nextTurn, type Timer } from '../platform/platform.ts';
+import { collect, LIVE_SHARE, type Spend } from '../volume/collector.ts';
+import { applyRetention } from '../volume/retention.ts';
+import type { Volume } from '../volume/volume.ts';
+import { Serial } from '../platform/serial.ts';
+import { expireHistory, expiryDueAt } from './expiry.ts';
+import type { Host } from './host.ts';
+import type { Replica } from './replica.ts';
+
+const TICK_MS = 500;
+/** A disk that nobody has written for this long is at rest. */
+const REST_MS = 4000;
+/** A follower leaves the expiry of history to the primary for this long, and then has one elected. */
+const FOLLOWER_DELAY_MS = 3000;
+const RETRY_MS = 10_000;
+/** The garbage that is worth a collection, as a share of the replica's files. */
+const DEBT_SHARE = { busy: 0.5, thorough: 0.05 } as const;
+
+/** The background work on one open volume. It sets no timer while there is nothing to do. */
+export class Upkeep {
+  readonly #retention = new Serial();
+  readonly #jobs = new Set<Promise<unknown>>();
+  readonly #running = new Set<string>();
+  /** A `distant` timer gives way to `poke`. */
+  #timer: { distant: boolean; timer: Timer } | undefined;
+  #seen: { version: string; at: number };
+  /** The debt when the last collection for a busy disk began. */
+  #debtCollected = 0;
+  #retentionDue = true;
+  #collectionDue = true;
+  #notBefore = -Infinity;
+  #stopped = false;
+
+  constructor(
+    private readonly host: Host,
+    private readonly replica: Replica,
+    private readonly volume: Volume,
+  ) {
+    this.#seen = { version: volume.state.version, at: host.platform.clock.now() };
+    this.poke();
+  }
+
+  /** Something has happened to the replica. Cheap enough to call for every entry. */
+  poke(): void {
+    if (!this.#timer || this.#timer.distant) this.#schedule(TICK_MS, false);
+  }
+
+  checkpointed(): void {
+    this.#retentionDue = true;
+    this.#start('retention', () => this.#retain());
+    this.poke();
+  }
+
+  /** The host is short of space, so smaller amounts of garbage are worth collecting. */
+  pressed(): void {
+    this.#collectionDue = true;
+    this.poke();
+  }
+
+  /** Does all that is due, without pacing, and resolves when the space is free. */
+  async collectNow(): Promise<void> {
+    this.host.awaitedCollections++;
+    try {
+      await this.track(async () => {
+        await this.volume.sync();
+        await this.volume.checkpoint();
+        await this.#retain();
+        await this.#collect('thorough');
+      });
+    } finally {
+      this.host.awaitedCollections--;
+    }
+  }
+
+  /** Runs a job that uses the volume. `stop` waits for it, so it must call `checkRunning` often. */
+  track<Result>(job: () => Promise<Result>): Promise<Result> {
+    this.checkRunning();
+    const result = job().finally(() => this.#jobs.delete(result));
+    this.#jobs.add(result);
+    return result;
+  }
+
+  checkRunning(): void {
+    if (this.#stopped) throw new CloudfsError('unavailable', 'The replica has been closed. Try again.');
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    this.#timer?.timer.cancel();
+    await Promise.allSettled(this.#jobs);
+  }
+
+  #schedule(delayMs: number, distant: boolean): void {
+    if (this.#stopped) return;
+    this.#timer?.timer.cancel();
+    const timer = this.host.platform.clock.after(delayMs, () => this.#tick());
+    this.#timer = { distant, timer };
+  }
+
+  #tick(): void {
+    const { volume, replica } = this;
+    const { clock, files } = this.host.platform;
+    const now = clock.now();
+    if (volume.state.version !== this.#seen.version) this.#seen = { version: volume.state.version, at: now };
+    const atRest = now - this.#seen.at >= REST_MS;
+    const uncheckpointed = volume.settled.end < Math.min(volume.durable, volume.synced);
+    replica.noteMarks();
+    if (atRest && uncheckpointed) void volume.checkpoint();
+
+    const lagging = volume.storage.floor < volume.settled.horizon.address;
+    const expiryInMs = this.#expiryInMs();
+    if (now >= this.#notBefore) {
+      if (this.#retentionDue || lagging) this.#start('retention', () => this.#retain());
+      const thorough = atRest || files.room() !== 'ample';
+      if (this.#collectionDue) this.#start('collection', () => this.#collectIfDue(thorough ? 'thorough' : 'busy'));
+      if (expiryInMs <= 0) this.#start('expiry', () => this.#expire());
+    }
+    this.#timer = undefined;
+    const unfinished = uncheckpointed || lagging || this.#retentionDue || this.#collectionDue || expiryInMs <= 0;
+    if (now < this.#notBefore && atRest) this.#schedule(this.#notBefore - now, true);
+    else if (!atRest || unfinished) this.#schedule(TICK_MS, false);
+    else if (expiryInMs < Infinity) this.#schedule(expiryInMs, true);
+  }
+
+  #expiryInMs(): number {
+    const { consensus } = this.replica;
+    if (!consensus || !this.replica.isVoter) return Infinity;
+    const dueInMs = expiryDueAt(this.host, this.volume.state, consensus.primary) - this.host.platform.clock.wallMs();
+    if (consensus.primary) return dueInMs;
+    const quietMs = this.host.platform.clock.now() - this.#seen.at;
+    return Math.max(dueInMs, -quietMs) + FOLLOWER_DELAY_MS;
+  }
+
+  async #expire(): Promise<void> {
+    const primary = this.replica.consensus?.primary;
+    if (primary) return expireHistory(this.host, primary, 'due');
+    this.replica.wake();
+    this.#notBefore = this.host.platform.clock.now() + RETRY_MS;
+  }
+
+  /** The replica has become the primary, so whatever waited for one can go ahead. */
+  elected(): void {
+    this.#notBefore = -Infinity;
+    this.poke();
+  }
+
+  #retain(): Promise<void> {
+    return this.#retention.run(async () => {
+      this.checkRunning();
+      this.#retentionDue = false;
+      const { debtBytes } = this.volume.storage.manifest;
+      await applyRetention(this.volume).catch((error: unknown) => {
+        this.#retentionDue = true;
+        throw error;
+      });
+      this.#collectionDue ||= this.volume.storage.manifest.debtBytes !== debtBytes;
+    });
+  }
+
+  async #collectIfDue(depth: keyof typeof LIVE_SHARE): Promise<void> {
+    const { storage } = this.volume;
+    const debtBytes = storage.manifest.debtBytes - (depth === 'busy' ? this.#debtCollected : 0);
+    const least = storage.platform.files.room() === 'ample' ? storage.platform.limits.segmentBytes / 4 : 1;
+    if (depth === 'thorough') this.#collectionDue = false;
+    if (debtBytes < least || debtBytes < DEBT_SHARE[depth] * (await storage.segments.fileBytes())) return;
+    await this.#collect(depth).catch((error: unknown) => {
+      this.#collectionDue = true;
+      throw error;
+    });
+  }
+
+  async #collect(depth: keyof typeof LIVE_SHARE): Promise<void> {
+    const { storage } = this.volume;
+    const release = await this.host.collectionTurn(() => this.#stopped);
+    try {
+      this.checkRunning();
+      const { debtBytes } = storage.manifest;
+      const complete = await collect(
+        storage,
+        LIVE_SHARE[depth],
+        collectionSpend(this.host, () => this.checkRunning()),
+      );
+      this.#debtCollected = debtBytes;
+      if (!complete) throw new CloudfsError('unavailable', 'Some segments could not be rewritten for now.');
+      if (depth === 'busy') return;
+      await storage.commit((manifest) => ({ manifest: { ...manifest, debtBytes: manifest.debtBytes - debtBytes } }));
+      this.#debtCollected = 0;
+      await storage.compact();
+    } finally {
+      release();
+    }
+  }
+
+  #start(name: 'retention' | 'collection' | 'expiry', job: () => Promise<void>): void {
+    if (this.#stopped || this.#running.has(name)) return;
+    this.#running.add(name);
+    this.track(job)
+      .catch((error: unknown) => {
+        if (this.#stopped || codeOf(error) === 'not-primary') return;
+        if (!['no-space', 'unavailable', 'not-found'].includes(codeOf(error) ?? '')) return this.replica.fail(error);
+        this.host.logger.warn({ disk: this.replica.disk, err: error }, `The ${name} has to wait`);
+        this.#notBefore = this.host.platform.clock.now() + RETRY_MS;
+      })
+      .finally(() => {
+        this.#running.delete(name);
+        if (this.#retentionDue || this.#collectionDue) this.poke();
+      });
+  }
+}
+
+/** Collection keeps to its bandwidth, unless the host is short of space or somebody is waiting. */
+export function collectionSpend(host: Host, checkRunning: () => void): Spend {
+  return async (bytes) => {
+    const urgent = host.awaitedCollections > 0 || host.platform.files.room() !== 'ample';
+    await (urgent ? nextTurn(host.platform.clock) : host.collectPacer.spend(bytes));
+    checkRunning();
+  };
+}

@@ -1,0 +1,52 @@
+import type { Logger } from 'pino';
+import { z } from 'zod';
+import type { HostId } from './api/ids.ts';
+import { gatewayAnswerSchema, gatewayRequestSchema } from './gateway/messages.ts';
+import type { Lane, Network } from './peer/network.ts';
+import { answerSchema } from './replica/calls.ts';
+import { replicaMessageSchema } from './replica/messages.ts';
+
+const messageSchema = z.discriminatedUnion('type', [
+  ...replicaMessageSchema.options,
+  ...gatewayRequestSchema.options,
+  ...gatewayAnswerSchema.options,
+  answerSchema,
+]);
+export type Message = z.infer<typeof messageSchema>;
+
+type Deliver = (from: HostId, message: Message, payload: Buffer) => void;
+
+const NO_PAYLOAD = Buffer.alloc(0);
+
+/** Checks what other hosts send. What this host sends to itself skips the wire, but still arrives later and in order. */
+export class Router {
+  #deliver: Deliver = () => undefined;
+  #local: { header: Message; payload: Buffer }[] = [];
+
+  constructor(
+    private readonly self: HostId,
+    private readonly network: Network,
+    private readonly logger: Logger,
+  ) {}
+
+  send(to: HostId, lane: Lane, header: Message, payload?: readonly Buffer[]): void {
+    if (to !== this.self) return this.network.send(to, lane, header, payload);
+    const whole = payload && payload.length > 1 ? Buffer.concat(payload) : (payload?.[0] ?? NO_PAYLOAD);
+    if (this.#local.push({ header, payload: whole }) === 1) void Promise.resolve().then(() => this.#drain());
+  }
+
+  listen(receiver: Deliver): void {
+    this.#deliver = receiver;
+    this.network.listen((from, header, payload) => {
+      const message = messageSchema.safeParse(header);
+      if (message.success) this.#deliver(from, message.data, payload);
+      else this.logger.warn({ from, problem: z.prettifyError(message.error) }, 'Dropped a malformed message');
+    });
+  }
+
+  #drain(): void {
+    // The list grows while it is walked.
+    for (const { header, payload } of this.#local) this.#deliver(this.self, header, payload);
+    this.#local = [];
+  }
+}

@@ -1,0 +1,185 @@
+import { CloudfsError } from '../api/errors.ts';
+import { advanceTip, continues, type Entry, type Tip } from '../log/entry.ts';
+import { lastTerm, termBefore } from '../log/terms.ts';
+import { sameIncarnation } from '../replica/messages.ts';
+import type { Replica } from '../replica/replica.ts';
+import { adoptImage } from '../volume/adoption.ts';
+import type { State } from '../volume/state.ts';
+import { invalidStream, type Start, type StreamReader, type StreamRecord } from './codec.ts';
+import { clearStaging, ownEnd, StagedImage } from './staging.ts';
+
+function misfit(reason: string): CloudfsError {
+  return new CloudfsError('conflict', `The stream does not fit this host's copy: ${reason}`);
+}
+
+function tipOf({ end, link, version }: Tip): Tip {
+  return { end, link, version };
+}
+
+/** Takes one stream into one replica. Nothing takes effect before a commit, and a commit is all or nothing. */
+export class Intake {
+  #image: StagedImage | undefined;
+  /** The replica already has all that the stream's image holds. */
+  #skipping = false;
+  /** Where the log ends with the entries taken so far. */
+  #tip: Tip | undefined;
+  #uncommitted = false;
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly start: Start,
+  ) {
+    this.#tip = replica.volume && tipOf(replica.volume.state);
+  }
+
+  async run(reader: StreamReader): Promise<void> {
+    try {
+      await this.#checkStart();
+      for (let record; record?.kind !== 'end';) await this.#take((record = await reader.next()));
+    } catch (error) {
+      await this.#undo().catch(() => undefined);
+      throw error;
+    }
+  }
+
+  get #isCopy(): boolean {
+    return this.replica.condition === 'copy';
+  }
+
+  async #checkStart(): Promise<void> {
+    const { replica, start } = this;
+    if (replica.volume || sameIncarnation(replica.incarnation, start.incarnation)) return;
+    await clearStaging(replica);
+    await replica.record.save({ incarnation: start.incarnation });
+  }
+
+  async #take(record: StreamRecord): Promise<void> {
+    if (
+      this.replica.storage.platform.files.room() === 'full' &&
+      (record.kind === 'blocks' || record.kind === 'entry')
+    ) {
+      throw new CloudfsError('no-space', 'This host has no room for the stream. Free some space.');
+    }
+    switch (record.kind) {
+      case 'start':
+        throw invalidStream('The stream starts twice.');
+      case 'image':
+        return this.#beginImage(record.state);
+      case 'blocks':
+        return this.#staged()?.addBlocks(record.addresses, record.blocks);
+      case 'leaves':
+        return this.#staged()?.addLeaves(record.leaves);
+      case 'root':
+        return this.#staged()?.addRoot(record.root);
+      case 'entry':
+        return this.#append(record.entry);
+      case 'commit':
+      case 'end':
+        return this.#commit();
+    }
+  }
+
+  #staged(): StagedImage | undefined {
+    if (!this.#image && !this.#skipping) throw invalidStream('The stream has part of an image, but not its start.');
+    return this.#image;
+  }
+
+  /** Whether the replica's own log passes through the image. It may then hold entries beyond, which must stay. */
+  #has(state: State): boolean {
+    const { volume } = this.replica;
+    if (!volume || volume.state.end < state.end) return false;
+    return state.end <= volume.durable || termBefore(volume.state.terms, state.end) === lastTerm(state.terms);
+  }
+
+  async #beginImage(state: State): Promise<void> {
+    const { replica, start } = this;
+    if (this.#image || this.#skipping || this.#uncommitted || state.disk !== replica.disk) {
+      throw invalidStream('The stream has an image out of place.');
+    }
+    this.#skipping = this.#has(state);
+    if (this.#skipping) return;
+    if (!sameIncarnation(replica.incarnation, start.incarnation)) throw misfit('the disk has been forced since.');
+    // Between two addresses of one version lies no block.
+    const after = start.since !== null && start.since === replica.volume?.state.version ? 0 : start.after;
+    if (!start.resumable && after > ownEnd(replica)) throw this.#gap();
+    this.#image = await StagedImage.begin(replica, state, after);
+    this.#tip = tipOf(state);
+  }
+
+  #gap(): CloudfsError {
+    const from = this.replica.volume?.state.version ?? this.replica.disk;
+    return misfit(`it starts at a later version. Send /stream?${from} instead.`);
+  }
+
+  #append(entry: Entry): void {
+    const tip = this.#tip;
+    if (!this.#isCopy) throw new CloudfsError('conflict', 'A member takes entries from its primary only.');
+    if (entry.command?.kind === 'create' || this.#image?.isComplete === false)
+      throw invalidStream('The stream has an entry out of place.');
+    if (!tip || entry.address > tip.end) throw this.#gap();
+    if (entry.end <= tip.end && !this.#uncommitted && !this.#image) {
+      if (entry.end === tip.end && entry.bytes.readUInt32LE(4) !== tip.link) throw misfit('their histories differ.');
+      return;
+    }
+    if (!continues(entry, tip)) throw misfit('their histories differ.');
+    this.#uncommitted = true;
+    // Straight into the segments, unapplied, so that a stream of any size can be undone by cutting them.
+    (this.#image ?? this.replica.storage).segments.append(entry);
+    advanceTip(tip, entry);
+  }
+
+  async #commit(): Promise<void> {
+    const { replica } = this;
+    const image = this.#image;
+    const tip = this.#tip;
+    if (image?.isComplete === false) throw invalidStream('The stream ends in the middle of an image.');
+    if (!tip || (!image && this.start.after > tip.end && this.start.since !== tip.version)) throw this.#gap();
+    if (image) {
+      await image.segments.sync();
+      await this.#adopt(image, tip);
+    } else if (this.#uncommitted) {
+      await replica.storage.segments.sync();
+      await replica.record.save({ synced: tip.end, durable: tip.end });
+      this.#uncommitted = false;
+      await replica.volume?.catchUp(tip.end).catch((error: unknown) => {
+        replica.fail(error);
+        throw error;
+      });
+      replica.stepped();
+    }
+  }
+
+  async #adopt(image: StagedImage, tip: Tip): Promise<void> {
+    const { replica } = this;
+    const { storage, record, uncut } = replica;
+    if (!this.#isCopy && this.#has(image.state)) return this.#undo();
+    if (ownEnd(replica) !== image.cut || replica.isRestarting) throw misfit('the replica has moved on meanwhile.');
+    await replica.restart(async () => {
+      if (uncut) await replica.cutSuspectTail(image.cut);
+      // Lowered first: the log that the marks spoke of is about to go.
+      await record.save({ synced: Math.min(record.fields.synced, image.state.end) });
+      await adoptImage(storage, image.roots, image.state, image.cut);
+      await record.save({ synced: tip.end, durable: tip.end, stagedFor: 0 });
+    });
+    this.#image = undefined;
+    this.#uncommitted = false;
+    await image.close();
+  }
+
+  async #undo(): Promise<void> {
+    const { replica } = this;
+    const image = this.#image;
+    this.#image = undefined;
+    if (!image) {
+      // Opening a copy cuts its log back to the last commit.
+      if (this.#uncommitted) await replica.restart();
+      return;
+    }
+    try {
+      if (this.start.resumable) await image.storeBlocks();
+      else await clearStaging(replica);
+    } finally {
+      await image.close();
+    }
+  }
+}

@@ -1,0 +1,163 @@
+import { CloudfsError, codeOf } from '../api/errors.ts';
+import type { LogAddress, VersionId } from '../api/ids.ts';
+import { blocksAreIntact } from '../log/entry.ts';
+import { differingLeaves } from '../map/walk.ts';
+import type { Pacer } from '../platform/pacer.ts';
+import { nextTurn } from '../platform/platform.ts';
+import type { Host } from '../replica/host.ts';
+import type { Replica } from '../replica/replica.ts';
+import { holdAddress } from '../volume/head.ts';
+import { batchesOf, liveSpans } from '../volume/live-blocks.ts';
+import type { HeldRoot, Hold, Root } from '../volume/storage.ts';
+import type { Volume } from '../volume/volume.ts';
+import { encodeBlocks, encodeEntries, encodeLeaves, encodeNote, type Leaf, MAGIC } from './codec.ts';
+
+const LEAVES_PER_RECORD = 128;
+/** A stream that follows commits this often while it catches up, and this often when there is nothing to send. */
+const COMMIT_BYTES = 32 * 2 ** 20;
+const KEEP_ALIVE_MS = 5000;
+/** After an image, the entries behind it are kept this long, for Raft to take over. */
+const LINGER_MS = 5000;
+
+export interface Plan {
+  /** The receiver has the log up to here. */
+  after: LogAddress;
+  since: VersionId | null;
+  mode: 'once' | 'follow' | 'image';
+  /** Set when a replicator asks: it resumes, and keeps to the bandwidth for repairs. */
+  resumable: boolean;
+  signal: AbortSignal;
+}
+
+/** Makes one stream from a replica. It sends durable entries only, so no stream is ever taken back. */
+export class StreamSender {
+  readonly #holds: Hold[] = [];
+  readonly #log: Hold & { address: LogAddress };
+  readonly #pacer: Pacer | undefined;
+
+  constructor(
+    private readonly host: Host,
+    private readonly replica: Replica,
+    private readonly volume: Volume,
+    private readonly plan: Plan,
+  ) {
+    this.#log = replica.storage.holdLog(Math.max(plan.after, replica.storage.floor));
+    this.#pacer = plan.resumable && plan.mode === 'image' ? host.repairPacer : undefined;
+    plan.signal.addEventListener('abort', () => this.#release(), { once: true });
+  }
+
+  async *records(): AsyncGenerator<Buffer> {
+    const { replica, plan } = this;
+    const { disk, incarnation, storage } = replica;
+    const { after, since, resumable, mode } = plan;
+    const end = this.#durable();
+    try {
+      yield Buffer.concat([MAGIC, encodeNote({ kind: 'start', disk, incarnation, after, since, resumable })]);
+      const from = after < storage.floor ? yield* this.#image() : after;
+      for (const hold of this.#holds.splice(0)) hold.release();
+      if (mode === 'once') yield* this.#entries(from, end);
+      if (mode === 'follow') yield* this.#follow(from);
+      yield encodeNote({ kind: 'end' });
+    } finally {
+      this.#release();
+    }
+  }
+
+  #release(): void {
+    for (const hold of this.#holds.splice(0)) hold.release();
+    if (this.plan.mode === 'image') this.host.platform.clock.after(LINGER_MS, () => this.#log.release());
+    else this.#log.release();
+    this.replica.waiters.check();
+  }
+
+  #durable(): LogAddress {
+    return this.replica.volume?.durable ?? 0;
+  }
+
+  async #pace(bytes: number): Promise<void> {
+    await (this.#pacer?.spend(bytes) ?? nextTurn(this.host.platform.clock));
+    this.plan.signal.throwIfAborted();
+    if (this.replica.isGone) throw new CloudfsError('not-found', 'The replica has been deleted.');
+  }
+
+  /** The root at the horizon and the pinned ones below it, which is what every replica of this log keeps. */
+  async #holdRoots(): Promise<Root[]> {
+    const { storage, settled, pinned } = this.volume;
+    const keep = (hold: HeldRoot): Root => {
+      this.#holds.push(hold);
+      return hold.root;
+    };
+    const top = keep(await holdAddress(storage, Math.max(storage.floor, settled.horizon.address)));
+    const roots = new Map([[top.version, top]]);
+    for (const point of pinned) {
+      if (point.address > top.address || roots.has(point.version)) continue;
+      const hold = await this.volume.hold(point).catch((error: unknown) => {
+        if (codeOf(error) !== 'not-found') throw error;
+      });
+      if (hold) roots.set(point.version, keep(hold));
+    }
+    return [...roots.values()].sort((a, b) => a.address - b.address);
+  }
+
+  /** Returns the address that the image brings its receiver to. */
+  async *#image(): AsyncGenerator<Buffer, LogAddress> {
+    const { storage } = this.replica;
+    const roots = await this.#holdRoots();
+    const top = roots.at(-1);
+    if (!top) throw new CloudfsError('failed', 'The replica has no root.');
+    this.#log.address = top.address;
+    yield encodeNote({ kind: 'image', state: storage.stateAt(top) });
+    // One block that is lost everywhere must not stop a rebuild. It fails its checksum on arrival too.
+    const onLost = (): void =>
+      this.host.logger.error({ disk: this.replica.disk }, 'Copied a block that is damaged on every replica');
+    for await (const span of liveSpans(storage, roots, this.plan.after, top.address)) {
+      for (const batch of batchesOf(span)) {
+        const blocks = await storage.healer.blocks(batch, this.plan.resumable ? onLost : undefined);
+        yield encodeBlocks(batch.addresses, blocks);
+        await this.#pace(blocks.length);
+      }
+    }
+    for (const [index, root] of roots.entries()) yield* this.#map(root, roots[index - 1]);
+    return top.address;
+  }
+
+  async *#map({ page, ...root }: Root, before: Root | undefined): AsyncGenerator<Buffer> {
+    const pages = this.replica.storage.pages.uncached;
+    const leaves: Leaf[] = [];
+    for (const { first, leaf } of differingLeaves({ pages, root: page }, before && { pages, root: before.page })) {
+      if (leaves.push({ first, page: leaf }) < LEAVES_PER_RECORD) continue;
+      const record = encodeLeaves(leaves.splice(0));
+      yield record;
+      await this.#pace(record.length);
+    }
+    yield Buffer.concat([encodeLeaves(leaves), encodeNote({ kind: 'root', root })]);
+  }
+
+  /** Returns where it stopped, which is at `to` or at the end of the entry that crosses it. */
+  async *#entries(from: LogAddress, to: LogAddress): AsyncGenerator<Buffer, LogAddress> {
+    let address = from;
+    while (address < to) {
+      const entries = await this.replica.storage.healer.entries(address, to, blocksAreIntact);
+      const record = encodeEntries(entries);
+      address = entries.at(-1)?.end ?? to;
+      if (this.plan.mode === 'once') this.#log.address = address;
+      yield record;
+      await this.#pace(record.length);
+    }
+    return address;
+  }
+
+  /** A follower that falls behind the horizon holds no space here: its stream fails, and its next has an image. */
+  async *#follow(from: LogAddress): AsyncGenerator<Buffer, never> {
+    const { replica, plan } = this;
+    for (let address = from; ;) {
+      address = yield* this.#entries(address, Math.min(this.#durable(), address + COMMIT_BYTES));
+      yield encodeNote({ kind: 'commit' });
+      this.#log.address = Infinity;
+      const hasNews = (): boolean => this.#durable() > address || plan.signal.aborted || replica.isGone;
+      await replica.waiters.within(this.host.platform.clock, KEEP_ALIVE_MS, hasNews);
+      await this.#pace(0);
+      if (replica.condition === 'frozen') throw new CloudfsError('conflict', 'The replica has been superseded.');
+    }
+  }
+}

@@ -1,0 +1,45 @@
+import type { LogAddress } from '../api/ids.ts';
+import type { State } from './state.ts';
+import { type Root, type Storage, UNKNOWN_DEBT_BYTES } from './storage.ts';
+import { staleVersions } from './versions.ts';
+
+/**
+ * Makes a staged image the replica's state, in one commit. The volume must be closed. The old log stays
+ * below `cut`, since the image left out the blocks there; so do the old roots, until nothing asks for them.
+ */
+export async function adoptImage(storage: Storage, roots: Root[], state: State, cut: LogAddress): Promise<void> {
+  const puts = await staleVersions(storage, state.end);
+  await storage.commit((manifest) => {
+    const added = roots.filter(({ address }) => !manifest.roots.some((root) => root.address === address));
+    return {
+      manifest: {
+        roots: [...manifest.roots, ...added].sort((a, b) => a.address - b.address),
+        floor: state.end,
+        incoming: [],
+        adoption: { cut },
+        debtBytes: manifest.roots.length > 0 ? UNKNOWN_DEBT_BYTES : 0,
+      },
+      state,
+      puts,
+    };
+  });
+  await finishAdoption(storage);
+}
+
+/** Puts an adopted image's files in place. Each step can be repeated after a crash. */
+export async function finishAdoption(storage: Storage): Promise<void> {
+  const { adoption } = storage.manifest;
+  if (!adoption) return;
+  const { files } = storage.platform;
+  if (adoption.cut !== null) {
+    await storage.segments.truncate(adoption.cut);
+    await storage.commit((manifest) => ({ manifest: { ...manifest, adoption: { cut: null } } }));
+  }
+  for (const name of await files.list(storage.stagingDirectory)) {
+    await files.rename(`${storage.stagingDirectory}/${name}`, `${storage.directory}/${name}`);
+  }
+  await files.syncDirectory(storage.directory);
+  await files.remove(storage.stagingDirectory);
+  await storage.segments.load();
+  await storage.commit((manifest) => ({ manifest: { ...manifest, adoption: null } }));
+}

@@ -1,0 +1,83 @@
+import { codeOf } from '../api/errors.ts';
+import { HEADER_BYTES } from '../log/segment.ts';
+import { BLOCK_BYTES } from '../log/entry.ts';
+import { batchesOf, liveBytesOf, type LiveSpan, liveSpans, withFloorRoots } from './live-blocks.ts';
+import type { Storage } from './storage.ts';
+
+/**
+ * A segment is rewritten when less than this share of it is live. Rewriting at share u writes u / (1 - u)
+ * bytes for each byte it frees, so a busy disk waits for half; at rest, 0.82 bounds the files at 1.22 times
+ * their live data.
+ */
+export const LIVE_SHARE = { busy: 0.5, thorough: 0.82 } as const;
+
+/** Called after each piece of IO. It paces the job, and throws to stop it. */
+export type Spend = (bytes: number) => Promise<void>;
+
+/** Rewrites neighbouring spans as one pack. Blocks keep their addresses, so no map changes. */
+export async function repack(storage: Storage, spans: LiveSpan[], spend: Spend): Promise<void> {
+  const addresses = new Float64Array(spans.reduce((sum, span) => sum + span.addresses.length, 0));
+  let filled = 0;
+  for (const span of spans) {
+    addresses.set(span.addresses, filled);
+    filled += span.addresses.length;
+  }
+  async function* blocks(): AsyncGenerator<Buffer> {
+    for (const batch of spans.flatMap((span) => [...batchesOf(span)])) {
+      const piece = await storage.healer.blocks(batch);
+      yield piece;
+      await spend(piece.length);
+    }
+  }
+  const start = spans[0]?.start ?? 0;
+  await storage.segments.rewrite({ start, end: spans.at(-1)?.end ?? start }, addresses, blocks());
+}
+
+/**
+ * Frees the space of the blocks below the floor that no root refers to. Returns whether it did all that it
+ * set out to; what it could not read or had no room to write stays as it was.
+ */
+export function collect(storage: Storage, liveShare: number, spend: Spend): Promise<boolean> {
+  const { segments, platform } = storage;
+  const { segmentBytes } = platform.limits;
+  const isSparse = (span: LiveSpan): boolean =>
+    liveBytesOf(span) < liveShare * (span.fileBytes - HEADER_BYTES - BLOCK_BYTES);
+  const isDead = (span: LiveSpan): boolean => span.addresses.length === 0 && span.fileBytes > 0;
+  let complete = true;
+  let run: LiveSpan[] = [];
+  let runBytes = 0;
+
+  const attempt = async (spans: LiveSpan[]): Promise<void> => {
+    try {
+      await repack(storage, spans, spend);
+    } catch (error) {
+      if (codeOf(error) !== 'no-space' && codeOf(error) !== 'damaged') throw error;
+      complete = false;
+    }
+  };
+  const finishRun = async (): Promise<void> => {
+    const files = run.filter((span) => span.fileBytes > 0);
+    if (files.length > 1 || files.some(isSparse)) await attempt(run);
+    run = [];
+    runBytes = 0;
+  };
+
+  return withFloorRoots(storage, async (roots, floor) => {
+    for await (const span of liveSpans(storage, roots, segments.start, segments.boundaryAtMost(floor))) {
+      await spend(0);
+      if (isDead(span)) {
+        await attempt([span]);
+        span.fileBytes = 0;
+      }
+      // The old files stay until the new one is whole, so a host with little room takes small steps.
+      const packBytes = Math.min(segmentBytes, platform.files.freeBytes() / 4);
+      const joins = isSparse(span) || span.fileBytes < segmentBytes / 4;
+      if (!joins || runBytes + liveBytesOf(span) > packBytes) await finishRun();
+      if (!joins) continue;
+      run.push(span);
+      runBytes += liveBytesOf(span);
+    }
+    await finishRun();
+    return complete;
+  });
+}

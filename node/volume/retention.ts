@@ -1,0 +1,75 @@
+import type { Point } from '../api/disk.ts';
+import { codeOf } from '../api/errors.ts';
+import type { LogAddress, VersionId } from '../api/ids.ts';
+import { NO_LOG } from '../log/segments.ts';
+import { holdAddress, holdPoint } from './head.ts';
+import { churnBetween } from './state.ts';
+import { type HeldRoot, type Manifest, type Root, type Storage, UNKNOWN_DEBT_BYTES } from './storage.ts';
+import { staleVersions } from './versions.ts';
+import type { Volume } from './volume.ts';
+
+/** Checkpoints that are no further apart than a replay may be long, and one root for each wanted version. */
+function keptRoots(storage: Storage, manifest: Manifest, floor: LogAddress, pinned: Point[], all: boolean): Root[] {
+  const wanted = new Set<VersionId | undefined>(pinned.map(({ version }) => version));
+  for (const branch of storage.branches) wanted.add(branch.base?.version);
+  let previous = floor;
+  return manifest.roots.filter((root, index) => {
+    const next = manifest.roots[index + 1];
+    const asked = wanted.delete(root.version) || storage.isHeld(root);
+    if (root.address < floor) return asked || all;
+    const spacing = next ? next.address - previous : Infinity;
+    const kept = asked || root.address === floor || spacing > storage.platform.limits.checkpointBytes;
+    if (kept) previous = root.address;
+    return kept;
+  });
+}
+
+async function retain(storage: Storage, floor: LogAddress, pinned: () => Point[], keepAll: boolean): Promise<void> {
+  const puts = floor > storage.floor ? await staleVersions(storage, floor) : [];
+  await storage.commit((manifest) => {
+    const roots = keptRoots(storage, manifest, floor, pinned(), keepAll);
+    if (floor === manifest.floor && roots.length === manifest.roots.length) return undefined;
+    const [from, to] = [manifest.floor, floor].map((address) =>
+      manifest.roots.find((root) => root.address === address),
+    );
+    const pinGone = manifest.roots.some((root) => root.address < manifest.floor && !roots.includes(root));
+    const known = from && to && !pinGone;
+    const debtBytes =
+      manifest.debtBytes + (known ? churnBetween(storage.stateAt(from), storage.stateAt(to)) : UNKNOWN_DEBT_BYTES);
+    return { manifest: { ...manifest, roots, floor, debtBytes }, puts };
+  });
+}
+
+/**
+ * Brings the stored roots in line with the last checkpoint: makes those of pinned versions, raises the floor
+ * towards the horizon, and drops the rest. No two calls for one storage may overlap.
+ */
+export async function applyRetention(volume: Volume): Promise<void> {
+  const { storage, settled } = volume;
+  const horizon = settled.horizon.address;
+  const holds: HeldRoot[] = [];
+  try {
+    for (const point of volume.pinned) {
+      if (point.address > settled.end || storage.roots.some(({ version }) => version === point.version)) continue;
+      try {
+        holds.push(await holdPoint(storage, point));
+      } catch (error) {
+        // A replica that replays history after an image meets pins that were long since deleted.
+        if (codeOf(error) !== 'not-found') throw error;
+      }
+    }
+    const limit = storage.platform.files.room() === 'ample' ? Math.min(horizon, storage.heldLogStart) : horizon;
+    const checkpoint = storage.roots.findLast(({ address }) => address <= limit);
+    const floor = Math.max(storage.floor, limit === horizon ? horizon : (checkpoint?.address ?? 0));
+    holds.push(await holdAddress(storage, floor));
+    // Entries between the floor and the horizon may roll back to a root that nothing else asks for.
+    await retain(storage, floor, () => volume.pinned, floor < horizon);
+  } finally {
+    for (const hold of holds) hold.release();
+  }
+}
+
+/** Drops every root of a replica that is gone, but for those that its branches read. */
+export function retainForBranches(storage: Storage): Promise<void> {
+  return retain(storage, NO_LOG, () => [], false);
+}

@@ -1,0 +1,188 @@
+import { z } from 'zod';
+import {
+  diskPointSchema,
+  incarnationSchema,
+  membersSchema,
+  type PinKey,
+  pinSchema,
+  type Point,
+  pointSchema,
+} from '../api/disk.ts';
+import { countSchema, diskIdSchema, tokenSchema, versionIdSchema } from '../api/ids.ts';
+import type { Command } from '../log/command.ts';
+import { advanceTip, BLOCK_BYTES, changesContent, type Entry, originOf, versionOf } from '../log/entry.ts';
+import { lastTerm, termsSchema } from '../log/terms.ts';
+import { damaged } from '../platform/format.ts';
+
+const MAX_TERMS = 256;
+const MAX_ATTACHMENTS = 64;
+/** Keeps the sum exact, however many whole-disk trims a log holds. */
+const MAX_CHURN_BYTES = 2 ** 50;
+
+const attachmentSchema = z.object({
+  id: tokenSchema,
+  sequence: countSchema,
+  /** Where its last write ends, and its last write that made holes. */
+  end: countSchema,
+  zeroEnd: countSchema,
+});
+
+/** All that a log says apart from the block map. Replicas that hold the same entries agree on it. */
+export const stateSchema = z.object({
+  disk: diskIdSchema,
+  parent: diskPointSchema.nullable(),
+  name: z.string().nullable(),
+  size: countSchema,
+  end: countSchema,
+  link: countSchema,
+  version: versionIdSchema,
+  versionEnd: countSchema,
+  versionTime: countSchema,
+  terms: termsSchema,
+  incarnation: incarnationSchema,
+  members: membersSchema,
+  membersEnd: countSchema,
+  removedEnd: countSchema.nullable(),
+  /** The attachments that wrote last, newest last, so that a resent write is known. */
+  attachments: z.array(attachmentSchema),
+  /** The table accounts for every change beyond this address. */
+  forgottenEnd: countSchema,
+  pins: z.array(pinSchema),
+  /** A rollback cannot be replayed without its target, which is kept until the horizon passes `end`. */
+  rollbacks: z.array(z.object({ point: pointSchema, end: countSchema })),
+  /** The oldest version of the history. */
+  horizon: pointSchema,
+  /** When the first version after the horizon was made. */
+  historySince: countSchema.nullable(),
+  /** Bytes written or zeroed so far, modulo MAX_CHURN_BYTES: a bound on the garbage that a stretch made. */
+  churn: countSchema,
+});
+export type State = z.infer<typeof stateSchema>;
+
+/** The state that a disk's first entry makes. */
+export function genesisState(entry: Entry): State {
+  if (entry.command?.kind !== 'create') throw damaged("This is not a disk's first entry.");
+  const { size, parent, token } = entry.command;
+  const disk = diskIdSchema.parse(versionOf(entry));
+  const state: State = {
+    disk,
+    parent,
+    name: null,
+    size,
+    end: 0,
+    link: 0,
+    version: disk,
+    versionEnd: entry.end,
+    versionTime: entry.time,
+    terms: [{ term: entry.term, start: entry.address }],
+    incarnation: { generation: 0, token },
+    members: { voters: [], learners: [], target: 1 },
+    membersEnd: 0,
+    removedEnd: null,
+    attachments: [],
+    forgottenEnd: 0,
+    pins: [],
+    rollbacks: [],
+    horizon: { version: disk, address: entry.end, size, time: entry.time },
+    historySince: null,
+    churn: 0,
+  };
+  advanceTip(state, entry);
+  return state;
+}
+
+export function headOf(state: State): Point {
+  const address = Math.max(state.versionEnd, state.horizon.address);
+  return { version: state.version, address, size: state.size, time: state.versionTime };
+}
+
+export function samePin(a: PinKey, b: PinKey): boolean {
+  return a.kind === b.kind && a.name === b.name;
+}
+
+/** The versions that are kept wherever the horizon is. */
+export function pinnedPoints(state: State): Point[] {
+  return [...state.pins, ...state.rollbacks].map(({ point }) => point);
+}
+
+export function churnBetween(earlier: State, later: State): number {
+  return (later.churn - earlier.churn + MAX_CHURN_BYTES) % MAX_CHURN_BYTES;
+}
+
+export function bytesChangedBy(entry: Entry): number {
+  return entry.extents.reduce((sum, { count }) => sum + count * BLOCK_BYTES, 0);
+}
+
+function noteWrite(state: State, entry: Entry): void {
+  const { attachment: id, sequence } = originOf(entry);
+  let attachment = state.attachments.at(-1);
+  if (attachment?.id !== id) {
+    attachment = state.attachments.find((known) => known.id === id) ?? { id, sequence, end: 0, zeroEnd: 0 };
+    state.attachments = [...state.attachments.filter((known) => known.id !== id), attachment];
+    if (state.attachments.length > MAX_ATTACHMENTS)
+      state.forgottenEnd = Math.max(state.forgottenEnd, state.attachments.shift()?.end ?? 0);
+  }
+  attachment.sequence = sequence;
+  attachment.end = entry.end;
+  if (entry.extents.some(({ zero }) => zero)) attachment.zeroEnd = entry.end;
+}
+
+function noteCommand(state: State, command: Command, entry: Entry): void {
+  switch (command.kind) {
+    case 'create':
+      throw damaged('A log holds a second first entry.');
+    case 'elect':
+      return;
+    case 'resize':
+      state.size = command.size;
+      return;
+    case 'rename':
+      state.name = command.name;
+      return;
+    case 'remove':
+      state.removedEnd ??= entry.end;
+      return;
+    case 'force':
+    case 'members':
+      if (command.kind === 'force') state.incarnation = command.incarnation;
+      state.members = command.members;
+      state.membersEnd = entry.end;
+      return;
+    case 'pin':
+      state.pins = [...state.pins, { ...command.key, point: command.point, pinnedAt: entry.time }];
+      return;
+    case 'unpin':
+      state.pins = state.pins.filter((pin) => !samePin(pin, command.key));
+      return;
+    case 'rollback': {
+      const { point, keepAs } = command;
+      state.pins = [...state.pins, { kind: 'snapshot', name: keepAs, point: headOf(state), pinnedAt: entry.time }];
+      state.rollbacks = state.rollbacks.filter((earlier) => earlier.point.version !== point.version);
+      state.rollbacks.push({ point, end: entry.end });
+      state.size = point.size;
+      // It may change any block, so a write that was sent before it must not land after it unasked.
+      state.forgottenEnd = entry.end;
+      return;
+    }
+    case 'horizon':
+      state.horizon = command.point;
+      state.historySince = command.point.version === state.version ? null : command.nextTime;
+      state.rollbacks = state.rollbacks.filter(({ end }) => end > command.point.address);
+      return;
+  }
+}
+
+export function applyToState(state: State, entry: Entry): void {
+  if (entry.term !== lastTerm(state.terms)) {
+    state.terms = [...state.terms.slice(1 - MAX_TERMS), { term: entry.term, start: entry.address }];
+  }
+  if (entry.command) noteCommand(state, entry.command, entry);
+  else noteWrite(state, entry);
+  advanceTip(state, entry);
+  const churn = entry.command?.kind === 'rollback' ? Infinity : entry.bytes.length + bytesChangedBy(entry);
+  state.churn = (state.churn + Math.min(churn, 2 ** 44)) % MAX_CHURN_BYTES;
+  if (!changesContent(entry)) return;
+  state.versionEnd = entry.end;
+  state.versionTime = entry.time;
+  state.historySince ??= entry.time;
+}

@@ -1,0 +1,260 @@
+import { LRUCache } from 'lru-cache';
+import { z } from 'zod';
+import { CloudfsError, codeOf } from '../api/errors.ts';
+import { countSchema, type LogAddress, type VersionId, versionIdSchema } from '../api/ids.ts';
+import type { PackIndexes } from '../log/segment.ts';
+import { Segments } from '../log/segments.ts';
+import type { Page, PageId } from '../map/page.ts';
+import { PageCache, PageStore } from '../map/page-store.ts';
+import { unsharedPages } from '../map/walk.ts';
+import { sealJson, sortable, unsealJson } from '../platform/format.ts';
+import type { Database, Platform, Put } from '../platform/platform.ts';
+import { Serial } from '../platform/serial.ts';
+import { Healer } from './healer.ts';
+import { type State, stateSchema } from './state.ts';
+
+export const rootSchema = z.object({
+  address: countSchema,
+  page: countSchema,
+  version: versionIdSchema,
+  size: countSchema,
+});
+/** The stored block map of one version. */
+export type Root = z.infer<typeof rootSchema>;
+
+const manifestSchema = z.object({
+  /** By address. Each from `floor` on is a checkpoint, with a stored state; start-up takes the last. */
+  roots: z.array(rootSchema),
+  /** Entries are whole from here on. Below, only the blocks that a root refers to remain. */
+  floor: countSchema,
+  /** The maps of an image that is still arriving. */
+  incoming: z.array(countSchema),
+  /** An image has been taken, but its files are not all in place: the old log is still to `cut`, or is cut. */
+  adoption: z.object({ cut: countSchema.nullable() }).nullable(),
+  /** At most this much garbage has come about since the last thorough collection. */
+  debtBytes: z.number(),
+});
+export type Manifest = z.infer<typeof manifestSchema>;
+
+/** Dropping a snapshot may free any amount. */
+export const UNKNOWN_DEBT_BYTES = 2 ** 44;
+
+const EMPTY: Manifest = { roots: [], floor: 0, incoming: [], adoption: null, debtBytes: 0 };
+
+/** What is stored in one batch with a change of the manifest. */
+export interface Commit {
+  manifest: Manifest;
+  pages?: ReadonlyMap<PageId, Page>;
+  state?: State;
+  puts?: Put[];
+}
+
+export interface Hold {
+  release(): void;
+}
+
+export interface HeldRoot extends Hold {
+  root: Root;
+}
+
+/** What all the storages of a host share. */
+export class Commons {
+  readonly pages: PageCache;
+  readonly packIndexes: PackIndexes;
+  /** Deciding which pages are shared, and freeing the rest, must be one step. */
+  readonly commits = new Serial();
+
+  constructor(readonly platform: Platform) {
+    this.pages = new PageCache(platform);
+    this.packIndexes = new LRUCache({
+      maxSize: platform.limits.pageCacheBytes / 2,
+      sizeCalculation: (addresses) => addresses.byteLength + 200,
+    });
+  }
+}
+
+/** Where a branch leaves its parent. */
+export interface BranchPoint {
+  storage: Storage;
+  address: LogAddress;
+  version: VersionId;
+}
+
+function pagesOf(manifest: Manifest): PageId[] {
+  return [...manifest.roots.map(({ page }) => page), ...manifest.incoming];
+}
+
+async function hasKeys(database: Database, prefix: string): Promise<boolean> {
+  try {
+    for await (const entry of database.entries(prefix, 'ascending')) return entry.length > 0;
+    return false;
+  } catch {
+    return true;
+  }
+}
+
+/** The segments and stored roots of one replica. It outlives the replica while a branch reads from it. */
+export class Storage {
+  readonly platform: Platform;
+  readonly segments: Segments;
+  readonly pages: PageStore;
+  readonly healer = new Healer(this);
+  readonly branches = new Set<Storage>();
+  /** Every storage that shares pages with this one, itself included. */
+  readonly #family: Set<Storage>;
+  readonly #rootHolds = new Set<HeldRoot>();
+  readonly #logHolds = new Set<{ address: LogAddress }>();
+  #manifest = EMPTY;
+  /** Roots that a commit under way is dropping, which nobody may take up again. */
+  #dropping: Root[] = [];
+
+  constructor(
+    readonly commons: Commons,
+    readonly directory: string,
+    readonly key: string,
+    readonly base?: BranchPoint,
+  ) {
+    this.platform = commons.platform;
+    const below = base && { segments: base.storage.segments, address: base.address };
+    this.segments = new Segments(this.platform, commons.packIndexes, directory, below);
+    this.pages = base?.storage.pages ?? new PageStore(commons.pages, key);
+    this.#family = (base ? base.storage.#family : new Set<Storage>()).add(this);
+    base?.storage.branches.add(this);
+  }
+
+  get manifest(): Manifest {
+    return this.#manifest;
+  }
+
+  get floor(): LogAddress {
+    return this.#manifest.floor;
+  }
+
+  get roots(): Root[] {
+    return this.#manifest.roots.filter((root) => !this.#dropping.includes(root));
+  }
+
+  get versionPrefix(): string {
+    return `volume/${this.key}/version/`;
+  }
+
+  /** Call it for a whole family before any commit, which must know every root that shares a page. */
+  async load(): Promise<void> {
+    try {
+      const stored = this.platform.database.get(this.#manifestKey);
+      if (stored) this.#manifest = unsealJson(manifestSchema, stored, `The manifest of ${this.key}`);
+    } finally {
+      await this.segments.load();
+    }
+  }
+
+  stateAt(root: Root): State {
+    const stored = this.platform.database.get(this.#stateKey(root.address));
+    return unsealJson(stateSchema, stored, `The checkpoint at ${root.address} of ${this.key}`);
+  }
+
+  /** Keeps a root, and so its pages and blocks. */
+  hold(root: Root): HeldRoot {
+    const hold: HeldRoot = { root, release: () => this.#rootHolds.delete(hold) };
+    this.#rootHolds.add(hold);
+    return hold;
+  }
+
+  isHeld(root: Root): boolean {
+    return [...this.#rootHolds].some((hold) => hold.root.address === root.address);
+  }
+
+  /** Asks that the floor stay at or below `address`. A host that is short of space does not listen. */
+  holdLog(address: LogAddress): Hold & { address: LogAddress } {
+    const hold = { address, release: () => this.#logHolds.delete(hold) };
+    this.#logHolds.add(hold);
+    return hold;
+  }
+
+  get heldLogStart(): LogAddress {
+    return Math.min(...[...this.#logHolds].map(({ address }) => address));
+  }
+
+  /** Stores what `prepare` makes of the manifest of that moment, and frees the pages that no root reaches then. */
+  commit(prepare: (manifest: Manifest) => Commit | undefined): Promise<void> {
+    return this.commons.commits.run(async () => {
+      if (!this.#family.has(this)) throw new CloudfsError('not-found', 'The replica has been deleted.');
+      const before = this.#manifest;
+      const { manifest, pages = new Map<PageId, Page>(), state, puts = [] } = prepare(before) ?? {};
+      if (!manifest) return;
+      const freed = this.#unshared(before, manifest);
+      const stateless = before.roots.filter(
+        (root) => root.address >= before.floor && (root.address < manifest.floor || !manifest.roots.includes(root)),
+      );
+      this.#dropping = before.roots.filter((root) => !manifest.roots.includes(root));
+      try {
+        await this.platform.database.write([
+          ...this.pages.puts(pages, freed),
+          ...stateless.map(({ address }) => ({ key: this.#stateKey(address) })),
+          ...(state ? [{ key: this.#stateKey(state.end), value: sealJson(state) }] : []),
+          ...puts,
+          { key: this.#manifestKey, value: sealJson(manifest) },
+        ]);
+        this.#manifest = manifest;
+        this.pages.written(pages, freed);
+      } finally {
+        this.#dropping = [];
+      }
+    });
+  }
+
+  /** Deletes the segments, roots and pages. Nothing may read from them any more. */
+  async erase(): Promise<void> {
+    const { database } = this.platform;
+    // The files go first: on a full host they are what makes room for the rest.
+    await this.segments.truncate(0);
+    await this.platform.files.remove(this.stagingDirectory);
+    const alone = this.#family.size === 1 && this.#family.has(this);
+    if (this.#manifest !== EMPTY && !alone) await this.commit(() => ({ manifest: EMPTY }));
+    this.#manifest = EMPTY;
+    this.#family.delete(this);
+    this.base?.storage.branches.delete(this);
+    if (!(await hasKeys(database, `volume/${this.key}/`))) return;
+    if (alone) await database.clear(this.pages.prefix);
+    await database.clear(`volume/${this.key}/`);
+    await this.compact();
+  }
+
+  /** Has the database give back the space of this storage's deleted pages and versions. */
+  async compact(): Promise<void> {
+    for (const prefix of [`volume/${this.key}/`, this.pages.prefix]) await this.platform.database.compact(prefix);
+  }
+
+  /** Where the files of an image gather until all of it has arrived. */
+  get stagingDirectory(): string {
+    return `${this.directory}/staged`;
+  }
+
+  get #manifestKey(): string {
+    return `volume/${this.key}/manifest`;
+  }
+
+  #stateKey(address: LogAddress): string {
+    return `volume/${this.key}/state/${sortable(address)}`;
+  }
+
+  #unshared(before: Manifest, after: Manifest): PageId[] {
+    const remaining = new Set(pagesOf(after));
+    const dropped = pagesOf(before).filter((page) => !remaining.has(page));
+    if (dropped.length === 0) return [];
+    const kept = [...this.#family].flatMap((storage) => pagesOf(storage === this ? after : storage.#manifest));
+    try {
+      return unsharedPages(this.pages, dropped, kept);
+    } catch (error) {
+      // With a relative's page unreadable, what it shares is unknown. Leaking is the safe side.
+      if (codeOf(error) === 'damaged') return [];
+      throw error;
+    }
+  }
+}
+
+/** The manifest with one more root, in its place. */
+export function withRoot(manifest: Manifest, state: State, page: PageId): Manifest {
+  const root = { address: state.end, page, version: state.version, size: state.size };
+  return { ...manifest, roots: [...manifest.roots, root].sort((a, b) => a.address - b.address) };
+}
