@@ -9,7 +9,7 @@ import { BadRequest, signalOf } from '../api/server.ts';
 import type { BlockDevice } from '../device.ts';
 import type { ClusterExports } from '../exports.ts';
 import { BINARY, bodyOf, sendBody } from './bodies.ts';
-import { badQuery, queryItems } from './query.ts';
+import { badQuery, queryItems } from '../api/query.ts';
 import { listsTag, parseContentRange, parseRange, type ByteRange } from './ranges.ts';
 
 const READ_BYTES = 2 ** 20;

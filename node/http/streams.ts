@@ -4,7 +4,7 @@ import type { Logger } from '../api/logger.ts';
 import { signalOf, type HttpServer } from '../api/server.ts';
 import type { StorageNode, StreamRequest } from '../storage-node.ts';
 import { bodyOf, sendBody } from './bodies.ts';
-import { badQuery, queryItems } from './query.ts';
+import { badQuery, queryItems } from '../api/query.ts';
 
 const STREAM_USAGE = '/stream?<version-id> or /stream?<version-id>&follow, with the 40 hex digits that /heads prints';
 

@@ -1,4 +1,4 @@
-import { CloudfsError } from '../api/errors.ts';
+import { CloudfsError } from './errors.ts';
 
 function decode(text: string): string {
   try {
