@@ -15,7 +15,8 @@ import {
   OptionReply,
 } from './protocol.ts';
 
-export const HANDSHAKE_MS = 30_000;
+/** Longer than opening a disk waits for a majority, so that the client hears why that failed. */
+export const HANDSHAKE_MS = 60_000;
 const MAX_OPTION_BYTES = 64 * 1024;
 const EXPORT_PADDING_BYTES = 124;
 
