@@ -61,7 +61,9 @@ export function replicaProcedures(host: Host, replicas: Replicas): Omit<Handlers
     confirm: ({ disk }) => done(confirm(local(disk))),
     discard: ({ disk, token }) =>
       ifLocal(disk, (replica) =>
-        replica.self.token === token && !replica.isGone ? replicas.remove(replica, 'retired') : undefined,
+        replica.self.token === token && replica.condition !== 'removed'
+          ? replicas.remove(replica, 'retired')
+          : undefined,
       ),
     bury: ({ disk }) => ifLocal(disk, (replica) => bury(replicas, replica)),
     supersede: ({ disk, incarnation }) => ifLocal(disk, (replica) => supersede(replica, incarnation)),

@@ -1,3 +1,4 @@
+import { dirname } from 'node:path';
 import type { Members } from '../api/disk.ts';
 import { CloudfsError, codeOf } from '../api/errors.ts';
 import { type DiskId, diskIdSchema } from '../api/ids.ts';
@@ -20,8 +21,8 @@ function diskOf(key: string): DiskId {
   return diskIdSchema.parse(key.slice(0, 40));
 }
 
-function isHidden({ condition }: Replica): boolean {
-  return condition === 'retired' || condition === 'replaced';
+function rankOf({ condition }: Replica): number {
+  return condition === 'retired' ? 0 : condition === 'replaced' ? 1 : condition === 'removed' ? 2 : 3;
 }
 
 /** The replicas on this host: each in a directory of its own, named for its disk and a random token. */
@@ -32,6 +33,7 @@ export class Replicas {
   readonly #changes = new Serial();
   readonly #leaving = new Set<Replica>();
   readonly #trims = new Set<Promise<void>>();
+  readonly #shrinks = new WeakMap<Storage, Promise<void>>();
   #closed = false;
 
   constructor(
@@ -39,13 +41,11 @@ export class Replicas {
     private readonly directory: string,
   ) {}
 
-  /** The replica that stands for a disk here. A tombstone does, unless a copy has been made since. */
+  /** The replica that stands for a disk here. A copy hides a tombstone, and a successor the one that it replaces. */
   get(disk: DiskId): Replica | undefined {
-    const known = this.#byDisk.get(disk);
-    return (
-      known?.find((replica) => !isHidden(replica) && replica.condition !== 'removed') ??
-      known?.find((replica) => !isHidden(replica))
-    );
+    let best: Replica | undefined;
+    for (const replica of this.#byDisk.get(disk) ?? []) if (rankOf(replica) > (best ? rankOf(best) : 0)) best = replica;
+    return best;
   }
 
   /** `watcher` is called whenever a replica may have changed, appeared or gone. */
@@ -61,6 +61,7 @@ export class Replicas {
   async load(): Promise<void> {
     const { files } = this.host.platform;
     await files.makeDirectory(this.directory);
+    await files.syncDirectory(dirname(this.directory));
     const records = new Map<string, ReplicaRecord | undefined>();
     for (const key of await files.list(this.directory)) {
       if (KEY_PATTERN.test(key)) records.set(key, await ReplicaRecord.load(files, `${this.directory}/${key}`));
@@ -74,6 +75,8 @@ export class Replicas {
       const branchPoint = base && parent ? { ...base, storage: parent.storage } : undefined;
       const replica = this.#register(key, branchPoint, record ?? (await this.#recordForOrphan(key)));
       loaded.set(key, replica);
+      if (replica.condition === 'replaced')
+        Object.assign(replica, { broken: true, fault: 'It is damaged, and awaits rebuilding.' });
       try {
         await replica.storage.load();
         if (!record && replica.condition !== 'retired') throw damaged(`The file ${key}/replica is damaged.`);
@@ -89,8 +92,7 @@ export class Replicas {
       for (let replica; (replica = waiting.shift());) await this.#open(replica);
     };
     await Promise.all(Array.from({ length: PARALLEL_OPENS }, openAll));
-    for (const replica of loaded.values())
-      if (isHidden(replica) || replica.condition === 'removed') this.#trim(replica);
+    for (const replica of loaded.values()) this.#trim(replica);
   }
 
   /**
@@ -207,7 +209,7 @@ export class Replicas {
     }
     const whole = replica.fault === null && replica.isVoter;
     if (whole && this.#byDisk.get(disk)?.some(({ condition }) => condition === 'replaced')) {
-      this.#inBackground(this.#dropReplaced(disk));
+      void this.#inBackground(this.#dropReplaced(disk));
     }
     for (const watcher of this.#watchers) watcher(replica);
   }
@@ -221,7 +223,7 @@ export class Replicas {
     this.#leaving.add(replica);
     this.host.platform.clock.soon(() => {
       this.#leaving.delete(replica);
-      this.#inBackground(this.remove(replica, 'removed'));
+      void this.#inBackground(this.remove(replica, 'removed'));
     });
   }
 
@@ -234,10 +236,12 @@ export class Replicas {
   }
 
   #trim(replica: Replica): void {
-    if (replica.condition !== 'replaced') this.#inBackground(this.#eraseIfUnused(replica));
+    if (replica.condition === 'retired' || replica.condition === 'removed')
+      void this.#inBackground(this.#eraseIfUnused(replica));
   }
 
-  #inBackground(job: Promise<void>): void {
+  /** The result never rejects. */
+  #inBackground(job: Promise<void>): Promise<void> {
     const tracked = job
       .catch(
         (error: unknown) =>
@@ -245,6 +249,7 @@ export class Replicas {
       )
       .then(() => void this.#trims.delete(tracked));
     this.#trims.add(tracked);
+    return tracked;
   }
 
   async #eraseIfUnused(replica: Replica): Promise<void> {
@@ -253,6 +258,7 @@ export class Replicas {
       const known = this.#byDisk.get(disk) ?? [];
       if (this.#closed || !known.includes(replica) || storage.branches.size > 0) return false;
       await replica.waiters.until(() => !replica.receiving);
+      await this.#shrinks.get(storage);
       await storage.erase();
       if (replica.condition === 'removed') {
         if (replica.record.fields.base) await replica.record.save({ base: null });
@@ -265,7 +271,11 @@ export class Replicas {
       return true;
     });
     for (const watcher of this.#watchers) watcher(replica);
-    if (!erased) return storage.branches.size > 0 ? this.#inBackground(this.#shrink(storage)) : undefined;
+    if (!erased) {
+      const earlier = this.#shrinks.get(storage) ?? Promise.resolve();
+      this.#shrinks.set(storage, this.#inBackground(earlier.then(() => this.#shrink(storage))));
+      return;
+    }
     const parent = storage.base && this.#ownerOf(storage.base.storage);
     if (parent?.condition === 'retired' || parent?.condition === 'removed') await this.#eraseIfUnused(parent);
     else parent?.upkeep?.checkpointed();

@@ -12,7 +12,7 @@ export function reportOf(replica: Replica): ReplicaReport {
   return {
     disk,
     token: replica.self.token,
-    condition: condition === 'retired' || condition === 'replaced' ? 'removed' : condition,
+    condition: condition === 'retired' ? 'removed' : condition === 'replaced' ? 'member' : condition,
     fault: replica.fault,
     log: volume
       ? {

@@ -44,13 +44,15 @@ const noteSchema = z.discriminatedUnion('kind', [
     /** The receiver may keep the blocks of an unfinished image, and ask for the rest. */
     resumable: z.boolean(),
   }),
-  z.object({ kind: z.literal('image'), state: stateSchema }),
+  /** Entries up to `keepUntil` may pin any of the image's roots. */
+  z.object({ kind: z.literal('image'), state: stateSchema, keepUntil: countSchema }),
   z.object({ kind: z.literal('root'), root: rootSchema.omit({ page: true }) }),
   /** All so far is to take effect. Nothing does until one of these two. */
   z.object({ kind: z.literal('commit') }),
   z.object({ kind: z.literal('end') }),
 ]);
 export type Note = z.infer<typeof noteSchema>;
+export type ImageNote = Extract<Note, { kind: 'image' }>;
 export type Start = Extract<Note, { kind: 'start' }>;
 
 export interface Leaf {

@@ -5,7 +5,7 @@ import { sameIncarnation } from '../replica/messages.ts';
 import type { Replica } from '../replica/replica.ts';
 import { adoptImage } from '../volume/adoption.ts';
 import type { State } from '../volume/state.ts';
-import { invalidStream, type Start, type StreamReader, type StreamRecord } from './codec.ts';
+import { type ImageNote, invalidStream, type Start, type StreamReader, type StreamRecord } from './codec.ts';
 import { clearStaging, ownEnd, StagedImage } from './staging.ts';
 
 function misfit(reason: string): CloudfsError {
@@ -64,7 +64,7 @@ export class Intake {
       case 'start':
         throw invalidStream('The stream starts twice.');
       case 'image':
-        return this.#beginImage(record.state);
+        return this.#beginImage(record);
       case 'blocks':
         return this.#staged()?.addBlocks(record.addresses, record.blocks);
       case 'leaves':
@@ -91,7 +91,8 @@ export class Intake {
     return state.end <= volume.durable || termBefore(volume.state.terms, state.end) === lastTerm(state.terms);
   }
 
-  async #beginImage(state: State): Promise<void> {
+  async #beginImage(note: ImageNote): Promise<void> {
+    const { state } = note;
     const { replica, start } = this;
     if (this.#image || this.#skipping || this.#uncommitted || state.disk !== replica.disk) {
       throw invalidStream('The stream has an image out of place.');
@@ -102,7 +103,7 @@ export class Intake {
     // Between two addresses of one version lies no block.
     const after = start.since !== null && start.since === replica.volume?.state.version ? 0 : start.after;
     if (!start.resumable && after > ownEnd(replica)) throw this.#gap();
-    this.#image = await StagedImage.begin(replica, state, after);
+    this.#image = await StagedImage.begin(replica, note, after);
     this.#tip = tipOf(state);
   }
 
@@ -158,7 +159,7 @@ export class Intake {
       if (uncut) await replica.cutSuspectTail(image.cut);
       // Lowered first: the log that the marks spoke of is about to go.
       await record.save({ synced: Math.min(record.fields.synced, image.state.end) });
-      await adoptImage(storage, image.roots, image.state, image.cut);
+      await adoptImage(storage, image);
       await record.save({ synced: tip.end, durable: tip.end, stagedFor: 0 });
     });
     this.#image = undefined;

@@ -6,7 +6,7 @@ import type { Pacer } from '../platform/pacer.ts';
 import { nextTurn } from '../platform/platform.ts';
 import type { Host } from '../replica/host.ts';
 import type { Replica } from '../replica/replica.ts';
-import { holdAddress } from '../volume/head.ts';
+import { holdAddress, holdPoint } from '../volume/head.ts';
 import { batchesOf, liveSpans } from '../volume/live-blocks.ts';
 import type { HeldRoot, Hold, Root } from '../volume/storage.ts';
 import type { Volume } from '../volume/volume.ts';
@@ -81,32 +81,43 @@ export class StreamSender {
   }
 
   /** The root at the horizon and the pinned ones below it, which is what every replica of this log keeps. */
-  async #holdRoots(): Promise<Root[]> {
+  async #holdRoots(): Promise<{ roots: Root[]; keepUntil: LogAddress }> {
     const { storage, settled, pinned } = this.volume;
+    const keepUntil = Math.max(settled.end, storage.manifest.keepUntil);
     const keep = (hold: HeldRoot): Root => {
       this.#holds.push(hold);
       return hold.root;
     };
-    const top = keep(await holdAddress(storage, Math.max(storage.floor, settled.horizon.address)));
-    const roots = new Map([[top.version, top]]);
-    for (const point of pinned) {
-      if (point.address > top.address || roots.has(point.version)) continue;
-      const hold = await this.volume.hold(point).catch((error: unknown) => {
-        if (codeOf(error) !== 'not-found') throw error;
-      });
-      if (hold) roots.set(point.version, keep(hold));
+    // A replica that is still catching up after an image of its own cannot yet tell which roots are pinned.
+    const unsure = settled.end < keepUntil ? storage.roots.filter(({ address }) => address < storage.floor) : [];
+    const roots = new Map(unsure.map((root) => [root.version, keep(storage.hold(root))]));
+    const address = Math.max(storage.floor, settled.horizon.address);
+    // All at once, so that each is held before anything can drop it.
+    const points = pinned.filter((point) => point.address <= address);
+    const holds = await Promise.allSettled([
+      ...points.map((point) => holdPoint(storage, point)),
+      holdAddress(storage, address),
+    ]);
+    for (const hold of holds) if (hold.status === 'fulfilled') roots.set(hold.value.root.version, keep(hold.value));
+    for (const hold of holds) {
+      const deletedSince =
+        hold !== holds.at(-1) &&
+        hold.status === 'rejected' &&
+        codeOf(hold.reason) === 'not-found' &&
+        settled.end < keepUntil;
+      if (hold.status === 'rejected' && !deletedSince) throw hold.reason;
     }
-    return [...roots.values()].sort((a, b) => a.address - b.address);
+    return { roots: [...roots.values()].sort((a, b) => a.address - b.address), keepUntil };
   }
 
   /** Returns the address that the image brings its receiver to. */
   async *#image(): AsyncGenerator<Buffer, LogAddress> {
     const { storage } = this.replica;
-    const roots = await this.#holdRoots();
+    const { roots, keepUntil } = await this.#holdRoots();
     const top = roots.at(-1);
     if (!top) throw new CloudfsError('failed', 'The replica has no root.');
     this.#log.address = top.address;
-    yield encodeNote({ kind: 'image', state: storage.stateAt(top) });
+    yield encodeNote({ kind: 'image', state: storage.stateAt(top), keepUntil });
     // One block that is lost everywhere must not stop a rebuild. It fails its checksum on arrival too.
     const onLost = (): void =>
       this.host.logger.error({ disk: this.replica.disk }, 'Copied a block that is damaged on every replica');

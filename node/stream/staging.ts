@@ -7,7 +7,7 @@ import { LEAF_BLOCKS, type PageId } from '../map/page.ts';
 import type { Replica } from '../replica/replica.ts';
 import type { State } from '../volume/state.ts';
 import type { HeldRoot, Root } from '../volume/storage.ts';
-import { invalidStream, type Leaf } from './codec.ts';
+import { type ImageNote, invalidStream, type Leaf } from './codec.ts';
 
 /** A replica has every live block below this, and an image need only bring those from here on. */
 export function ownEnd({ volume, storage }: Replica): LogAddress {
@@ -54,6 +54,7 @@ export class StagedImage {
   private constructor(
     private readonly replica: Replica,
     readonly state: State,
+    readonly keepUntil: LogAddress,
     readonly segments: Segments,
     private end: LogAddress,
   ) {
@@ -67,7 +68,7 @@ export class StagedImage {
   }
 
   /** `after` is where the stream's blocks start. */
-  static async begin(replica: Replica, state: State, after: LogAddress): Promise<StagedImage> {
+  static async begin(replica: Replica, { state, keepUntil }: ImageNote, after: LogAddress): Promise<StagedImage> {
     const { storage, record } = replica;
     if (state.end < record.fields.stagedFor) await clearStaging(replica);
     await storage.platform.files.makeDirectory(storage.stagingDirectory);
@@ -76,7 +77,7 @@ export class StagedImage {
     const { segments, end } = await openStaging(replica);
     if (after > end)
       throw new CloudfsError('conflict', 'The stream starts beyond what this host has. Ask for it again.');
-    return new StagedImage(replica, state, segments, end);
+    return new StagedImage(replica, state, keepUntil, segments, end);
   }
 
   get isComplete(): boolean {

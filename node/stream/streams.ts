@@ -124,7 +124,8 @@ export class Streams {
   async #replicaFor(disk: DiskId, role: Role, parent: DiskPoint | null): Promise<Replica> {
     const { host, replicas } = this;
     const existing = replicas.get(disk);
-    const condition = existing?.condition === 'tentative' ? 'member' : existing?.condition;
+    const condition =
+      existing?.condition === 'replaced' ? role : existing?.condition === 'tentative' ? 'member' : existing?.condition;
     if (existing && condition === role && !existing.broken) return existing;
     if (existing && condition !== role && !(condition === 'removed' && role === 'copy')) {
       const what =

@@ -3,11 +3,18 @@ import type { State } from './state.ts';
 import { type Root, type Storage, UNKNOWN_DEBT_BYTES } from './storage.ts';
 import { staleVersions } from './versions.ts';
 
+export interface Image {
+  roots: Root[];
+  state: State;
+  keepUntil: LogAddress;
+  cut: LogAddress;
+}
+
 /**
  * Makes a staged image the replica's state, in one commit. The volume must be closed. The old log stays
  * below `cut`, since the image left out the blocks there; so do the old roots, until nothing asks for them.
  */
-export async function adoptImage(storage: Storage, roots: Root[], state: State, cut: LogAddress): Promise<void> {
+export async function adoptImage(storage: Storage, { roots, state, keepUntil, cut }: Image): Promise<void> {
   const puts = await staleVersions(storage, state.end);
   await storage.commit((manifest) => {
     const added = roots.filter(({ address }) => !manifest.roots.some((root) => root.address === address));
@@ -17,6 +24,7 @@ export async function adoptImage(storage: Storage, roots: Root[], state: State, 
         floor: state.end,
         incoming: [],
         adoption: { cut },
+        keepUntil,
         debtBytes: manifest.roots.length > 0 ? UNKNOWN_DEBT_BYTES : 0,
       },
       state,

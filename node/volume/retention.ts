@@ -63,7 +63,8 @@ export async function applyRetention(volume: Volume): Promise<void> {
     const floor = Math.max(storage.floor, limit === horizon ? horizon : (checkpoint?.address ?? 0));
     holds.push(await holdAddress(storage, floor));
     // Entries between the floor and the horizon may roll back to a root that nothing else asks for.
-    await retain(storage, floor, () => volume.pinned, floor < horizon);
+    const keepAll = floor < horizon || settled.end < storage.manifest.keepUntil;
+    await retain(storage, floor, () => volume.pinned, keepAll);
   } finally {
     for (const hold of holds) hold.release();
   }

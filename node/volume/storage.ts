@@ -31,6 +31,8 @@ const manifestSchema = z.object({
   incoming: z.array(countSchema),
   /** An image has been taken, but its files are not all in place: the old log is still to `cut`, or is cut. */
   adoption: z.object({ cut: countSchema.nullable() }).nullable(),
+  /** An image's roots all stay until the log reaches this, since entries still to come may pin them. */
+  keepUntil: countSchema,
   /** At most this much garbage has come about since the last thorough collection. */
   debtBytes: z.number(),
 });
@@ -39,7 +41,7 @@ export type Manifest = z.infer<typeof manifestSchema>;
 /** Dropping a snapshot may free any amount. */
 export const UNKNOWN_DEBT_BYTES = 2 ** 44;
 
-const EMPTY: Manifest = { roots: [], floor: 0, incoming: [], adoption: null, debtBytes: 0 };
+const EMPTY: Manifest = { roots: [], floor: 0, incoming: [], adoption: null, keepUntil: 0, debtBytes: 0 };
 
 /** What is stored in one batch with a change of the manifest. */
 export interface Commit {

@@ -1,0 +1,87 @@
+import { BLOCK_BYTES, changesContent, versionOf } from '../../node/log/entry.ts';
+import { termBefore } from '../../node/log/terms.ts';
+import { readBytes } from '../../node/volume/reading.ts';
+import { Volume } from '../../node/volume/volume.ts';
+import { offsetOf, REGION_SECTORS, REGIONS, SECTOR_BYTES, SECTORS, valuesOf, Violation } from './layout.ts';
+
+/** What every version should hold, as a plain array, and what the replicas must agree on. */
+export class Model {
+  contents = new Map();
+  #leaders = new Map();
+  #durable = new Map();
+
+  constructor(scheduler) {
+    this.scheduler = scheduler;
+  }
+
+  /** Watches every volume until the returned function is called. */
+  observe() {
+    const { append, markDurable } = Volume.prototype;
+    const appending = this.#appending.bind(this);
+    const agreeing = this.#agreeing.bind(this);
+    Volume.prototype.append = function (entry) {
+      appending(this.state, entry);
+      append.call(this, entry);
+    };
+    Volume.prototype.markDurable = function (address) {
+      if (address > this.durable) agreeing(this.state, address);
+      markDurable.call(this, address);
+    };
+    return () => Object.assign(Volume.prototype, { append, markDurable });
+  }
+
+  check(what, version, values) {
+    const expected = this.contents.get(version);
+    const wrong = values.findIndex((value, sector) => value !== expected?.[sector]);
+    if (wrong >= 0)
+      throw new Violation(
+        `${what} has ${values[wrong]} in sector ${wrong} of version ${version}, not ${expected?.[wrong]}.`,
+      );
+  }
+
+  /** After any crash, a replica is in a state that its log really passed through. */
+  async checkReplica(machine, { volume }) {
+    const { version } = volume.state;
+    // Every look-up happens before the first wait, so all are of one version.
+    const length = REGION_SECTORS * SECTOR_BYTES;
+    const reads = await Promise.all(REGIONS.map((offset) => readBytes(volume.storage, volume.map, offset, length)));
+    this.check(machine.name, version, reads.flatMap(valuesOf));
+  }
+
+  noteLeader(disk, term, machine) {
+    const key = `${disk} ${term}`;
+    if ((this.#leaders.get(key) ?? machine) !== machine)
+      this.scheduler.fail(new Violation(`Term ${term} has two primaries.`));
+    this.#leaders.set(key, machine);
+  }
+
+  get elections() {
+    return this.#leaders.size;
+  }
+
+  #appending(state, entry) {
+    if (!changesContent(entry) || this.contents.has(versionOf(entry))) return;
+    const content = [
+      ...this.contents.get(entry.command?.kind === 'rollback' ? entry.command.point.version : state.version),
+    ];
+    let position = entry.headerBytes;
+    for (const { first, count, zero } of entry.extents) {
+      for (let sector = 0; sector < SECTORS; sector++) {
+        const within = offsetOf(sector) - first * BLOCK_BYTES;
+        if (within >= 0 && within < count * BLOCK_BYTES)
+          content[sector] = zero ? 0 : entry.bytes.readUInt32LE(position + within);
+      }
+      if (!zero) position += count * BLOCK_BYTES;
+    }
+    this.contents.set(versionOf(entry), content);
+  }
+
+  #agreeing({ disk, terms }, address) {
+    const known = this.#durable.get(disk) ?? { address, terms };
+    const common = Math.min(address, known.address);
+    if (termBefore(terms, common) !== termBefore(known.terms, common)) {
+      this.scheduler.fail(new Violation(`Two different entries are durable at address ${common}.`));
+    }
+    if (address >= known.address) this.#durable.set(disk, { address, terms });
+  }
+}

@@ -1,0 +1,245 @@
+import { Client } from './client.ts';
+import { Faults } from './faults.ts';
+import { REGION_SECTORS, REGIONS, Violation } from './layout.ts';
+import { Machine, POLICY } from './machine.ts';
+import { Model } from './model.ts';
+import { Network } from './network.ts';
+import { Operator, tolerate } from './operator.ts';
+import { Random } from './random.ts';
+import { Scheduler } from './scheduler.ts';
+
+const FAULTY_MS = 10_000;
+const RECOVERY_MS = 60_000;
+
+const HOST_FAULTS = {
+  kill: 2,
+  stop: 1,
+  cutPower: 3,
+  pause: 2,
+  isolate: 3,
+  cutOneWay: 2,
+  stall: 2,
+  slowDisk: 1,
+  jumpClock: 0.5,
+  fill: 1.5,
+};
+const DESTRUCTIVE_FAULTS = { wipe: 1, rot: 3, rotDatabase: 0.7, loseDatabase: 0.5, failSync: 1 };
+const WIDE_FAULTS = { badNetwork: 3, blackout: 1 };
+
+/** One seeded run: clients and an operator at work under faults, and then a demand for full recovery. */
+class World {
+  lastValue = 0;
+  counts = {};
+  #calm = false;
+
+  constructor(seed, { log, tracesMessages }) {
+    const random = (this.random = new Random(seed));
+    this.scheduler = new Scheduler();
+    this.log = log && ((line) => log(`${this.scheduler.now.toFixed(2).padStart(9)} ${line}`));
+    this.tracesMessages = tracesMessages;
+    this.replicaCount = random.pick([3, 3, 3, 5]);
+    this.machines = Array.from({ length: this.replicaCount + 1 }, (_, index) => new Machine(this, index));
+    this.doomed = random.pick(this.machines);
+    /** No answered write may be lost in such a run, flushed or not. */
+    this.oneFaultAtATime = random.chance(0.3);
+    this.policy = {
+      ...POLICY,
+      historyKeepMs: random.pick([0, 1500, 3_600_000]),
+      historyMaxBytes: random.pick([60_000, 400_000, 2 ** 30]),
+    };
+    this.network = new Network(this);
+    this.model = new Model(this.scheduler);
+    this.operator = new Operator(this);
+    this.faults = new Faults(this);
+  }
+
+  count(what) {
+    this.counts[what] = (this.counts[what] ?? 0) + 1;
+  }
+
+  async run() {
+    const { scheduler, random, machines, operator } = this;
+    await Promise.all(machines.map((machine) => machine.start()));
+    await operator.create(machines.slice(0, this.replicaCount));
+    this.#every(300, () => operator.repair());
+    this.#every(20, () => this.#noteLeaders());
+    const jobs = [this.#injectFaults(), ...Array.from({ length: 2 + random.below(2) }, () => this.#runClients())];
+    if (random.chance(0.7)) jobs.push(this.#runCommands());
+    let running = jobs.length;
+    for (const job of jobs) scheduler.spawn(() => job.then(() => running--));
+    await scheduler.sleep(FAULTY_MS);
+    this.#calm = true;
+    await this.#demand('every request ends', () => running === 0);
+    await this.#demand('every disk is whole', () => this.#isWhole());
+    for (const disk of operator.liveDisks) await this.#inTime(`disk ${disk.id} checks out`, () => this.#verify(disk));
+    for (const disk of operator.liveDisks) await operator.remove(disk).catch(tolerate);
+    await this.#demand('nothing is left', () => machines.every((machine) => this.#leftovers(machine).length === 0));
+  }
+
+  #every(intervalMs, action) {
+    this.scheduler.after(intervalMs, () => {
+      action();
+      this.#every(intervalMs, action);
+    });
+  }
+
+  #noteLeaders() {
+    for (const machine of this.machines) {
+      for (const { disk, consensus } of machine.node?.replicas.all() ?? []) {
+        if (consensus?.primary) this.model.noteLeader(disk, consensus.primary.leader.term, machine);
+      }
+    }
+  }
+
+  async #injectFaults() {
+    const { random, scheduler, machines, operator } = this;
+    // Each run leaves some kinds of fault out, so that the others pile up.
+    const all = { ...HOST_FAULTS, ...DESTRUCTIVE_FAULTS, ...(this.oneFaultAtATime ? {} : WIDE_FAULTS) };
+    const weights = { kill: 0.1, ...Object.fromEntries(Object.entries(all).filter(() => random.chance(0.6))) };
+    const gapMs = random.pick([400, 1500]);
+    const faults = [];
+    for (await scheduler.sleep(300); !this.#calm; await scheduler.sleep(random.between(0, 2 * gapMs))) {
+      const primary = random.chance(0.5) ? operator.primaryOf(random.pick(operator.liveDisks)) : undefined;
+      const fault = this.faults.inject(weights, primary ?? random.pick(machines));
+      faults.push(fault.catch((error) => scheduler.fail(error)));
+      if (!this.oneFaultAtATime) continue;
+      await faults.at(-1);
+      await this.#startAll();
+      await this.#demand('the fault is repaired', () => this.#isWhole(true));
+    }
+    await Promise.all(faults);
+    this.network.heal();
+    await this.#startAll();
+  }
+
+  async #startAll() {
+    for (const machine of this.machines) await this.faults.start(machine);
+  }
+
+  async #runClients() {
+    const { random, scheduler, machines, operator } = this;
+    while (!this.#calm) {
+      const client = new Client(this, random.pick(operator.liveDisks), random.pick(machines));
+      const opened = client.machine.node && (await client.open().then(() => true, tolerate));
+      if (opened) await client.work(() => this.#calm);
+      await scheduler.sleep(random.between(1, 400));
+    }
+  }
+
+  async #runCommands() {
+    while (!this.#calm) {
+      await this.operator.command().catch(tolerate);
+      await this.scheduler.sleep(this.random.between(0, 500));
+    }
+  }
+
+  #replicasOf(disk) {
+    const primary = this.operator.primaryOf(disk)?.node.replicas.get(disk.id);
+    const voters = primary?.volume.state.members.voters ?? [];
+    return { primary, voters: voters.map(({ host }) => this.operator.machineOf(host)) };
+  }
+
+  /** Under load the replicas are never exactly level, so then it is enough that each follows the primary. */
+  #isWhole(underLoad = false) {
+    return this.operator.liveDisks.every((disk) => {
+      const { primary, voters } = this.#replicasOf(disk);
+      if (!primary || voters.length !== disk.target || primary.volume.state.members.learners.length > 0) return false;
+      const { state, durable } = primary.volume;
+      const { leader } = primary.consensus.primary;
+      return voters.every(({ node, id }) => {
+        const replica = node?.replicas.get(disk.id);
+        const counted = replica?.consensus && state.members.voters.some(({ token }) => token === replica.self.token);
+        if (!counted || replica.fault || !leader.established) return false;
+        return underLoad
+          ? replica === primary || (leader.followers.get(id).written >= durable && replica.volume.state.end >= durable)
+          : replica.volume.durable === state.end;
+      });
+    });
+  }
+
+  async #verify(disk) {
+    const { operator, model, random } = this;
+    // Damage that nothing has touched yet is found now, and may cost the doomed host its replica once more.
+    for (let clean = false; !clean; await this.#demand('every disk is whole', () => this.#isWhole())) {
+      const { voters } = this.#replicasOf(disk);
+      const results = await Promise.all(
+        voters.map((machine) => machine.ask('scrub', { disk: disk.id }).catch(tolerate)),
+      );
+      if (results.some((result) => result?.lost > 0)) throw new Violation('A scrub found data that is lost.');
+      clean = results.every((result) => result?.healed === 0);
+    }
+    const client = new Client(this, disk, random.pick(this.machines));
+    await client.open();
+    for (const index of REGIONS.keys()) await client.read(index * REGION_SECTORS, REGION_SECTORS);
+    await client.write(0, 8);
+    await client.flush();
+    await client.close();
+    await this.#demand('every disk is whole', () => this.#isWhole());
+    const { primary, voters } = this.#replicasOf(disk);
+    for (const machine of voters) {
+      await machine.ask('collect', { disk: disk.id });
+      await machine.call((node) => model.checkReplica(machine, node.replicas.get(disk.id)));
+      for (const { point } of primary.volume.state.pins) await operator.checkView(disk, point, machine);
+      const { versions } = await machine.ask('history', { disk: disk.id, limit: 10_000 });
+      const { version, address, size, time } = random.pick(versions);
+      await operator.checkView(disk, { version, address, size, time }, machine).catch((error) => {
+        if (address >= primary.volume.state.horizon.address) throw error;
+        tolerate(error);
+      });
+    }
+  }
+
+  /** All but tombstones. After damage to a database, the keys that it made unreachable may stay. */
+  #leftovers(machine) {
+    const keys = machine === this.doomed ? [] : [...machine.disk.database.keys()].filter((key) => key !== 'next-page');
+    return [...machine.disk.filePaths().filter((path) => !path.endsWith('/replica')), ...keys];
+  }
+
+  async #demand(what, condition) {
+    const deadline = this.scheduler.now + RECOVERY_MS;
+    while (!condition()) {
+      if (this.scheduler.now > deadline)
+        throw new Violation(`No recovery: it never holds that ${what}.\n${this.#describe()}`);
+      await this.scheduler.sleep(50);
+    }
+  }
+
+  async #inTime(what, job) {
+    let done = false;
+    this.scheduler.spawn(() => job().then(() => (done = true)));
+    await this.#demand(what, () => done);
+  }
+
+  #describe() {
+    const describe = ({ disk, condition, fault, self, volume, consensus }) => {
+      const { end, members } = volume?.state ?? {};
+      const names = (list) => list?.map(({ host, token }) => `h${host[0] - 1}:${token.slice(0, 4)}`).join();
+      const flows = [...(consensus?.raft.leader?.followers.values() ?? [])].map(({ flow, next }) => `${flow}@${next}`);
+      return `  ${disk.slice(0, 4)} ${condition} ${self.token.slice(0, 4)} term ${consensus?.raft.term} floor ${volume?.storage.floor} durable ${volume?.durable} end ${end} voters ${names(members?.voters)} learners ${names(members?.learners)} ${flows} ${fault ?? ''}`;
+    };
+    const describeMachine = (machine) => [
+      `${machine.name}${machine === this.doomed ? ' (doomed)' : ''}: ${this.operator.liveDisks.length > 0 ? '' : this.#leftovers(machine).slice(0, 3)}`,
+      ...(machine.node?.replicas
+        .all()
+        .filter(({ isGone }) => !isGone)
+        .map(describe) ?? ['  down']),
+    ];
+    return this.machines.flatMap(describeMachine).join('\n');
+  }
+}
+
+/** Runs one seed. Rejects if it breaks a promise; otherwise says what happened. */
+export async function simulate(seed, options = {}) {
+  const world = new World(seed, options);
+  const stopObserving = world.model.observe();
+  try {
+    await world.scheduler.run(() => world.run());
+  } finally {
+    stopObserving();
+  }
+  const { events, fingerprint, now } = world.scheduler;
+  return {
+    fingerprint,
+    counts: { ...world.counts, events, elections: world.model.elections, 'simulated seconds': now / 1000 },
+  };
+}
