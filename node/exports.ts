@@ -6,6 +6,7 @@ import type { Point } from './api/disk.ts';
 import { CloudfsError } from './api/errors.ts';
 import { diskIdSchema, type DiskId, type HostId } from './api/ids.ts';
 import { NoAnswer } from './api/link/dial.ts';
+import { parseRevision } from './api/revision.ts';
 import type { BlockDevice, Exports } from './device.ts';
 import { listLocally, resolveLocally } from './local-exports.ts';
 import type { AddressBook } from './peer/address-book.ts';
@@ -46,7 +47,7 @@ export class ClusterExports implements Exports {
   async resolve(rev: string, wake: boolean): Promise<Resolution> {
     if (rev === '') throw new CloudfsError('not-found', 'Name a disk. `cloudfs ls` lists them.');
     // A name may have moved to another disk, so only a whole ID is looked up locally without waiting first.
-    const id = diskIdSchema.safeParse(rev.split('@')[0]).data;
+    const id = diskIdSchema.safeParse(parseRevision(rev).disk).data;
     const isHere = id !== undefined && this.storage.heads().some(({ disk }) => disk === id);
     const found = await this.#ask(
       () => this.replicator('resolve', { rev, wake }, { timeoutMs: RESOLVE_TIMEOUT_MS }),

@@ -3,6 +3,7 @@ import { hostsOf } from './api/disk.ts';
 import { CloudfsError } from './api/errors.ts';
 import { versionIdSchema, type DiskId, type HostId } from './api/ids.ts';
 import type { ReplicaReport } from './api/node-procedures.ts';
+import { parseRevision } from './api/revision.ts';
 import type { StorageNode } from './storage-node.ts';
 
 /** A shorter prefix could as well be the name of a disk on other hosts, such as `db` or `cafe`. */
@@ -36,8 +37,7 @@ export async function resolveLocally(
   rev: string,
   wake: boolean,
 ): Promise<LocalResolution> {
-  const at = rev.indexOf('@');
-  const [text, selector] = at === -1 ? [rev, undefined] : [rev.slice(0, at), rev.slice(at + 1)];
+  const { disk: text, selector } = parseRevision(rev);
   const replicas = await usableReplicas(storage);
   const matches = matching(replicas, text);
   const version = matches.length === 0 ? versionIdSchema.safeParse(rev).data : undefined;

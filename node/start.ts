@@ -1,0 +1,116 @@
+import { formatAddress, localAddress, type Address } from './api/address.ts';
+import { Client } from './api/client.ts';
+import type { DiskId, HostId } from './api/ids.ts';
+import { openIdentity } from './api/identity.ts';
+import { refuseCopy } from './api/link/duplicates.ts';
+import { credentialsOf } from './api/link/link.ts';
+import { lockDirectory } from './api/lock.ts';
+import { createLogger } from './api/logger.ts';
+import { HttpServer } from './api/server.ts';
+import type { Settings } from './api/settings.ts';
+import { ClusterExports } from './exports.ts';
+import { routeNode } from './http/routes.ts';
+import { NbdServer } from './nbd/server.ts';
+import { openStorageNode } from './open.ts';
+import { AddressBook } from './peer/address-book.ts';
+import { PeerNetwork } from './peer/peer-network.ts';
+import type { Policy } from './storage-node.ts';
+
+const LOCATE_TIMEOUT_MS = 5000;
+
+type Step = () => unknown;
+
+function policyOf({ history, repair, gc, scrub }: Settings): Policy {
+  return {
+    historyKeepMs: history.keepMs,
+    historyMaxBytes: history.maxBytes,
+    repairBandwidth: repair.bandwidth,
+    collectBandwidth: gc.bandwidth,
+    scrubBandwidth: scrub.bandwidth,
+    scrubIntervalMs: scrub.intervalMs,
+  };
+}
+
+/** Runs every step, last first, even if one fails. */
+async function unwind(steps: Step[]): Promise<void> {
+  const step = steps.pop();
+  if (!step) return;
+  try {
+    await step();
+  } finally {
+    await unwind(steps);
+  }
+}
+
+/** Adds to `undo` what stops each part, as that part starts. */
+async function start(settings: Settings, undo: Step[]): Promise<void> {
+  const logger = createLogger('node', settings.log.level);
+  const { data, key, keyFile, hostId } = settings;
+  const identity = await openIdentity({
+    directory: data,
+    host: hostId,
+    key,
+    keyFile,
+    joining: settings.join.length > 0,
+  });
+  const { directory, host } = identity;
+  undo.push(lockDirectory(directory, 'node'));
+
+  const listen: Address = { hostname: settings.listen, port: settings.port };
+  const credentials = credentialsOf(identity, listen, settings.peer.encryption, logger);
+  const client = new Client(credentials);
+  const replicator = client.cluster({ address: formatAddress(localAddress(listen)), host });
+  const briefly = { timeoutMs: LOCATE_TIMEOUT_MS };
+  const book = new AddressBook(directory, credentials, (hosts) => replicator('locate', { hosts }, briefly));
+  const network = new PeerNetwork(credentials, book);
+  const server = new HttpServer(credentials, network);
+  undo.push(
+    () => client.close(),
+    () => book.close(),
+    () => server.close(),
+    () => network.close(),
+  );
+
+  // The port comes first, so that a copy which starts in the same moment finds this host.
+  await server.bind(listen);
+  await refuseCopy(directory, credentials);
+  await book.load();
+
+  const locate = async (disk: DiskId): Promise<HostId[]> => {
+    const { hosts } = await replicator('resolve', { rev: disk }, briefly);
+    book.suggest(hosts);
+    return hosts.map((member) => member.host);
+  };
+  const onMembers = (hosts: HostId[]): void => book.prepare(hosts);
+  const policy = policyOf(settings);
+  const storage = await openStorageNode({ host, directory, network, policy, logger, onMembers, locate });
+  undo.push(
+    () => storage.close(),
+    () => server.stopRequests(),
+  );
+
+  const exports = new ClusterExports(host, storage, replicator, book);
+  const nbd = new NbdServer(exports, logger, settings.nbd.allow);
+  undo.push(() => nbd.close());
+  const nbdAddress = { hostname: listen.hostname, port: settings.nbd.port };
+  await nbd.listen({ host: nbdAddress.hostname, port: nbdAddress.port });
+  if (settings.nbd.socket !== undefined) await nbd.listen({ path: settings.nbd.socket });
+
+  // Last, because /health answers from here on.
+  routeNode(server, host, storage, exports, logger);
+  await server.open();
+  logger.info({ host }, `The node listens on ${formatAddress(listen)}, and for NBD on ${formatAddress(nbdAddress)}.`);
+}
+
+/** Runs a node. If it cannot start, it leaves nothing open. */
+export async function startNode(settings: Settings): Promise<{ close(): Promise<void> }> {
+  const undo: Step[] = [];
+  try {
+    await start(settings, undo);
+  } catch (error) {
+    await unwind(undo);
+    throw error;
+  }
+  let closing: Promise<void> | undefined;
+  return { close: () => (closing ??= unwind(undo)) };
+}
