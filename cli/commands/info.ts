@@ -1,0 +1,66 @@
+import type { DiskInfo, ReplicaInfo } from '../../node/api/cluster-procedures.ts';
+import type { Space } from '../../node/api/node-procedures.ts';
+import { formatDuration, formatSize } from '../../node/api/units.ts';
+import { connect, listingCommand, type ListingFlags } from '../definition.ts';
+import { formatTime, print, printJson, printTable, shortId } from '../output.ts';
+
+function summaryRows(disk: DiskInfo): string[][] {
+  const snapshots = disk.pins.filter(({ kind }) => kind === 'snapshot').map(({ name }) => name);
+  const branches = disk.pins.filter(({ kind }) => kind === 'branch').map(({ name }) => shortId(name));
+  return [
+    ['ID', disk.id],
+    ['Name', disk.name ?? ''],
+    ['Size', `${formatSize(disk.size)} (${disk.size} bytes)`],
+    ['Version', `${disk.version} (${formatTime(disk.time)})`],
+    ['Health', disk.health],
+    ['Replicas', `${disk.target}`],
+    ['Branch of', disk.parent ? `${shortId(disk.parent.disk)}@${disk.parent.version}` : ''],
+    ['Snapshots', snapshots.join(', ')],
+    ['Branches', branches.join(', ')],
+    ['Attached through', disk.attached.map(shortId).join(', ')],
+  ].filter(([, value]) => value !== '');
+}
+
+function replicaRow(replica: ReplicaInfo, role: string, lagMs: number | null = null): string[] {
+  const { host, address, state, version, lagBytes, fault } = replica;
+  const lag = [lagBytes && formatSize(lagBytes), lagMs && formatDuration(lagMs)].filter(Boolean).join(', ');
+  return [shortId(host), address || '-', role, state, version ? shortId(version) : '-', lag || '-', fault ?? ''];
+}
+
+function replicaRows({ replicas, mirrors, frozen, primary }: DiskInfo): string[][] {
+  return [
+    ['HOST', 'ADDRESS', 'ROLE', 'STATE', 'VERSION', 'LAG'],
+    ...replicas.map((replica) => replicaRow(replica, replica.host === primary ? 'primary' : replica.role)),
+    ...mirrors.map((mirror) => replicaRow(mirror, 'mirror', mirror.lagMs)),
+    ...frozen.map((replica) => replicaRow(replica, 'frozen')),
+  ];
+}
+
+function spaceRows(space: Space): string[][] {
+  return [
+    ['Space on each replica', formatSize(space.usedBytes)],
+    ['  live data', formatSize(space.liveBytes)],
+    ['  history', formatSize(space.historyBytes)],
+    ...space.pins.map(({ kind, name, bytes }) => [
+      `  ${kind} ${kind === 'branch' ? shortId(name) : name}`,
+      formatSize(bytes),
+    ]),
+    ['  garbage', formatSize(space.garbageBytes)],
+    ...(space.sharedBytes > 0 ? [['Shared with its parent', formatSize(space.sharedBytes)]] : []),
+  ];
+}
+
+export const info = listingCommand(
+  'info <DISK>',
+  'Show a disk, its replicas and what holds its space.',
+  'info vm1',
+).action(async (name: string, flags: ListingFlags) => {
+  const { call } = await connect(flags);
+  const disk = await call('info', { disk: name });
+  if (flags.json) return printJson(disk);
+  printTable(summaryRows(disk));
+  for (const rows of [replicaRows(disk), ...(disk.space ? [spaceRows(disk.space)] : [])]) {
+    print('');
+    printTable(rows);
+  }
+});

@@ -1,0 +1,19 @@
+import { formatSize } from '../../node/api/units.ts';
+import { diskSizeFrom, nameFrom, replicaCountFrom } from '../arguments.ts';
+import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
+import { hostLabel, note, print } from '../output.ts';
+
+export const newdisk = clusterCommand(
+  'newdisk [N]',
+  'Make a disk with N replicas (default 3). Prints its ID. A disk takes space only as it is written.',
+  'newdisk 3 --size 20G --name vm1',
+)
+  .option('--size <SIZE>', 'such as 512M, 8G or 1.5T', '8G')
+  .option('--name <NAME>', 'a name to use in place of the ID', nameFrom)
+  .action(async (count: string | undefined, flags: ClusterFlags & { size: string; name?: string }) => {
+    const input = { replicas: replicaCountFrom(count ?? '3'), size: diskSizeFrom(flags.size), name: flags.name };
+    const { call } = await connect(flags);
+    const { disk, hosts } = await call('newdisk', input);
+    note(`Made a disk of ${formatSize(input.size)} on ${hosts.map(hostLabel).join(', ')}.`);
+    print(disk);
+  });

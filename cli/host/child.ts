@@ -1,0 +1,45 @@
+import { fork, type ChildProcess } from 'node:child_process';
+import { fileURLToPath } from 'node:url';
+import type { Configuration } from '../configuration/load.ts';
+import { CLOSE_TIMEOUT_MS, reportSchema, type Role } from './roles.ts';
+
+const PROGRAM = fileURLToPath(new URL('supervised.js', import.meta.url));
+const KILL_AFTER_MS = CLOSE_TIMEOUT_MS + 2000;
+
+/** One run of a node or a replicator. It loads its code at once, and then waits for `start`. */
+export class Child {
+  /** How it ended, as the end of a sentence. */
+  readonly ended: Promise<string>;
+  readonly #process: ChildProcess;
+  readonly #failure: Promise<string | null>;
+
+  constructor(
+    readonly role: Role,
+    private readonly configuration: Configuration,
+  ) {
+    // The directory is there only to tell hosts apart in a process list.
+    this.#process = fork(PROGRAM, [role, configuration.settings.data], { stdio: ['ignore', 1, 2, 'ipc'] });
+    this.ended = new Promise((resolve) => {
+      this.#process.on('error', (error) => resolve(`could not be run (${error.message})`));
+      this.#process.on('close', (code, signal) => resolve(signal ? `died of ${signal}` : `ended with status ${code}`));
+    });
+    this.#failure = new Promise((resolve) => {
+      this.#process.on('message', (message) => resolve(reportSchema.parse(message).error));
+      void this.ended.then((how) => resolve(`The ${role} ${how} while it was starting.`));
+    });
+  }
+
+  /** Gives null once it is ready, or else the reason why it cannot start. */
+  start(): Promise<string | null> {
+    // If the message cannot be sent the process has ended, and that is reported.
+    if (this.#process.connected) this.#process.send(this.configuration.values, () => undefined);
+    return this.#failure;
+  }
+
+  async stop(): Promise<void> {
+    this.#process.kill('SIGTERM');
+    const timer = setTimeout(() => this.#process.kill('SIGKILL'), KILL_AFTER_MS);
+    await this.ended;
+    clearTimeout(timer);
+  }
+}

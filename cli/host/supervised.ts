@@ -1,0 +1,35 @@
+// The program that a supervisor forks. Its settings come over the IPC channel, which no process list shows.
+import { once } from 'node:events';
+import { messageOf } from '../../node/api/errors.ts';
+import { settingsSchema } from '../../node/api/settings.ts';
+import { FAILED } from '../errors.ts';
+import { note } from '../output.ts';
+import { whenAborted } from '../signals.ts';
+import { loadRole, roleSchema, runRole } from './roles.ts';
+
+const role = roleSchema.parse(process.argv[2]);
+const stop = new AbortController();
+for (const event of ['SIGTERM', 'disconnect']) process.on(event, () => stop.abort());
+// A terminal signals the whole process group. The supervisor gets that too, and stops its processes in order.
+for (const event of ['SIGINT', 'SIGHUP']) process.on(event, () => undefined);
+if (!process.connected) process.exit();
+
+function report(error: string | null): Promise<unknown> {
+  return new Promise((resolve) => process.send?.({ error }, resolve));
+}
+
+let ready = false;
+try {
+  const first = Promise.race([once(process, 'message'), whenAborted(stop.signal)]);
+  const [message] = await Promise.all([first, loadRole(role)]);
+  if (!message) process.exit();
+  await runRole(role, settingsSchema.parse(message[0]), stop.signal, () => {
+    ready = true;
+    void report(null);
+  });
+  process.exit();
+} catch (error) {
+  if (ready) note(messageOf(error));
+  else await report(messageOf(error));
+  process.exit(FAILED);
+}
