@@ -1,5 +1,3 @@
-import { mkdtemp, rm } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pino } from 'pino';
 import { onTestFinished } from 'vitest';
@@ -8,6 +6,7 @@ import { versionIdSchema } from '../../../node/api/ids.ts';
 import type { BlockDevice, Exports, Extent } from '../../../node/device.ts';
 import { NbdServer } from '../../../node/nbd/server.ts';
 import { NbdClient } from '../../e2e/helpers/nbd-client.ts';
+import { temporaryDirectory } from '../../e2e/helpers/processes.ts';
 
 export const MIB = 2 ** 20;
 export const DISK_BYTES = 64 * MIB;
@@ -95,14 +94,8 @@ export class MemoryDisk {
   }
 }
 
-export async function scratchDirectory(): Promise<string> {
-  const directory = await mkdtemp(join(tmpdir(), 'cloudfs-nbd-'));
-  onTestFinished(() => rm(directory, { recursive: true, force: true }));
-  return directory;
-}
-
 /** A server on a Unix socket with the exports `disk`, `huge` (1 PiB) and `old` (read-only). */
-export async function startServer(allow?: string[]) {
+export async function startServer() {
   const disks = {
     disk: new MemoryDisk(DISK_BYTES),
     huge: new MemoryDisk(2 ** 50),
@@ -116,9 +109,9 @@ export async function startServer(allow?: string[]) {
     },
     list: async () => Object.keys(disks).map((name) => ({ name, description: `about ${name}` })),
   };
-  const directory = await scratchDirectory();
+  const directory = await temporaryDirectory();
   const where = { path: join(directory, 'nbd.sock') };
-  const server = new NbdServer(exports, pino({ level: 'silent' }), allow);
+  const server = new NbdServer(exports, pino({ level: 'silent' }));
   await server.listen(where);
   onTestFinished(() => server.close());
 
