@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { z } from 'zod';
 import { CloudfsError, codeOf, messageOf } from '../node/api/errors.ts';
 import { diskIdSchema, type DiskId } from '../node/api/ids.ts';
 import { warnRarely } from '../node/api/logger.ts';
@@ -23,20 +24,20 @@ interface Mirror {
 /** The disks of which this host keeps an asynchronous copy. */
 export class Mirrors {
   readonly #mirrors = new Map<DiskId, Mirror>();
-  readonly #file: StateFile<DiskId>;
+  readonly #file: StateFile<{ disk: DiskId }>;
 
   constructor(
     directory: string,
     private readonly cluster: Cluster,
   ) {
-    this.#file = new StateFile<DiskId>(join(directory, 'mirrors.json'), diskIdSchema, cluster.logger);
+    this.#file = new StateFile(join(directory, 'mirrors.json'), z.object({ disk: diskIdSchema }), cluster.logger);
     cluster.signal.addEventListener('abort', () => {
       for (const { stop } of this.#mirrors.values()) stop.abort();
     });
   }
 
   async load(): Promise<void> {
-    for (const disk of await this.#file.read()) this.#begin(disk);
+    for (const { disk } of await this.#file.read()) this.#begin(disk);
   }
 
   list(): { disk: DiskId; fault: string | null }[] {
@@ -79,7 +80,7 @@ export class Mirrors {
   }
 
   #store(): Promise<void> {
-    return this.#file.write([...this.#mirrors.keys()]);
+    return this.#file.write(Array.from(this.#mirrors.keys(), (disk) => ({ disk })));
   }
 
   #begin(disk: DiskId): void {

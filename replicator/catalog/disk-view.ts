@@ -1,6 +1,7 @@
 import { hostsOf, type Incarnation, type Member } from '../../node/api/disk.ts';
 import type { DiskId, HostId } from '../../node/api/ids.ts';
 import type { ReplicaReport } from '../../node/api/node-procedures.ts';
+import { byDistance } from '../dht/keys.ts';
 import type { Pointer } from '../dht/transport.ts';
 
 export type Log = NonNullable<ReplicaReport['log']>;
@@ -45,9 +46,13 @@ export class DiskView {
     readonly answered: ReadonlySet<HostId>,
     readonly pointers: Pointer[],
   ) {
-    const holders = [...reports]
-      .flatMap(([host, report]) => (report.log ? [{ ...report, host, log: report.log }] : []))
-      .sort((a, b) => compareLogs(b.log, a.log) || a.host.localeCompare(b.host));
+    // Among equal logs the nearest host comes first, which spreads primaries and repair work over the hosts.
+    const holders = byDistance(disk, reports.keys())
+      .flatMap((host) => {
+        const report = reports.get(host);
+        return report?.log ? [{ ...report, host, log: report.log }] : [];
+      })
+      .sort((a, b) => compareLogs(b.log, a.log));
     this.removed = [...reports.values()].some((report) => report.condition === 'removed');
     const own = this.removed ? [] : holders.filter(({ condition }) => condition === 'member' || condition === 'frozen');
     const [newest] = own;

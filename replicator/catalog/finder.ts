@@ -4,12 +4,12 @@ import { diskIdSchema, type DiskId, type HostId, type VersionId } from '../../no
 import { parseRevision } from '../../node/api/revision.ts';
 import type { Dht } from '../dht/dht.ts';
 import { keyOfName } from '../dht/keys.ts';
-import { gather, PROBE, RECHECK, type Calls } from '../hosts/calls.ts';
+import { BATCH, gather, PROBE, RECHECK, type Calls } from '../hosts/calls.ts';
 import type { Roster } from '../hosts/roster.ts';
 import type { Wishes } from '../hosts/wishes.ts';
 import { isReadable, type Disk, type DiskView } from './disk-view.ts';
 import { matchesText } from './local-replicas.ts';
-import { BATCH, type Surveyor } from './surveyor.ts';
+import type { Surveyor } from './surveyor.ts';
 
 const MAX_MATCHES = 16;
 
@@ -76,7 +76,7 @@ export class Finder {
   /** Hosts that are down, had the disk, and have not been written off with `drain`. */
   awaited(view: DiskView): HostId[] {
     if (view.removed) return [];
-    const holders = view.pointers.filter((pointer) => !pointer.copy).map((pointer) => pointer.holder);
+    const holders = view.pointers.filter(({ kind }) => kind === 'replica').map((pointer) => pointer.holder);
     return [...new Set([...view.members, ...holders])].filter(
       (host) => this.roster.get(host) && !view.answered.has(host) && !this.wishes.isDrained(host),
     );

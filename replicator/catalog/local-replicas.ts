@@ -5,8 +5,10 @@ import { hostsOf } from '../../node/api/disk.ts';
 import type { DiskId, HostId, Token } from '../../node/api/ids.ts';
 import type { ReplicaReport } from '../../node/api/node-procedures.ts';
 import { digestOf } from '../digest.ts';
-import { PROBE, type Calls } from '../hosts/calls.ts';
+import { BATCH, PROBE, type Calls } from '../hosts/calls.ts';
 import type { Roster } from '../hosts/roster.ts';
+
+const READS_PER_STATUS = 4;
 
 export function randomToken(): Token {
   return randomBytes(8).toString('hex');
@@ -28,6 +30,7 @@ export class LocalReplicas extends EventEmitter<Events> {
   readonly #reports = new Map<DiskId, ReplicaReport>();
   readonly #oneAtATime = pLimit(1);
   #cursor: string | undefined;
+  #reads = 0;
   #shared: Map<HostId, { disks: DiskId[]; digest: string }> | undefined;
   /** Tells one run of the node from the next; undefined while it is down. */
   run: Token | undefined;
@@ -66,8 +69,8 @@ export class LocalReplicas extends EventEmitter<Events> {
 
   async #read(): Promise<void> {
     const node = this.calls.node(this.roster.self);
-    const { full, freeBytes } = await node('status', {}, PROBE);
-    let changes = await node('changes', { cursor: this.#cursor });
+    const status = !this.run || this.#reads++ % READS_PER_STATUS === 0 ? await node('status', {}, PROBE) : undefined;
+    let changes = await node('changes', { cursor: this.#cursor }, BATCH);
     if (changes.all || !this.run) this.run = randomToken();
     const added = changes.replicas.filter((report) => !this.#reports.has(report.disk));
     if (!changes.all && this.#reports.size + added.length !== changes.count) changes = await node('changes', {});
@@ -80,7 +83,7 @@ export class LocalReplicas extends EventEmitter<Events> {
     for (const report of changes.replicas) this.#update(report.disk, report);
     const own = this.roster.get(this.roster.self);
     if (!own) return;
-    Object.assign(own, { full, freeBytes });
+    if (status) Object.assign(own, { full: status.full, freeBytes: status.freeBytes });
     if (changes.all || changes.replicas.length > 0) own.replicas = this.all().filter(isInUse).length;
   }
 

@@ -3,13 +3,10 @@ import type { DiskId, HostId } from '../../node/api/ids.ts';
 import type { ReplicaReport } from '../../node/api/node-procedures.ts';
 import type { Dht } from '../dht/dht.ts';
 import type { Pointer } from '../dht/transport.ts';
-import { gather, PROBE, type Calls } from '../hosts/calls.ts';
+import { BATCH, gather, PROBE, type Calls } from '../hosts/calls.ts';
 import type { Roster } from '../hosts/roster.ts';
 import { DiskView } from './disk-view.ts';
 import { keysOf } from './pointers.ts';
-
-/** For the reports of a whole host, once it has shown that it is up. */
-export const BATCH = { timeoutMs: 10_000 } as const;
 
 /** Asks nodes what they have. The DHT only says whom to ask. */
 export class Surveyor {

@@ -71,7 +71,7 @@ function describeReplica(
 function describeDisk(cluster: Cluster, sighting: Sighting, { attached, mirrorFaults }: Surroundings): DiskInfo {
   const { view } = sighting;
   const { head, members, name, parent, pins } = view.best.log;
-  const silentCopies = view.pointers.filter(({ copy, holder }) => copy && !view.answered.has(holder));
+  const silentCopies = view.pointers.filter(({ kind, holder }) => kind === 'copy' && !view.answered.has(holder));
   const copyHosts = [...view.copies.map((copy) => copy.host), ...silentCopies.map((pointer) => pointer.holder)];
   const mirrors = copyHosts.map((host) => {
     const copy = describeReplica(cluster, sighting, host, 'copy');

@@ -11,8 +11,7 @@ export const pointerSchema = z.object({
   key: keySchema,
   disk: diskIdSchema,
   holder: hostIdSchema,
-  /** The replica is a read-only copy, such as a mirror. */
-  copy: z.boolean(),
+  kind: z.enum(['replica', 'copy', 'tombstone']),
   /** The higher stamp replaces the lower. */
   stamp: countSchema,
   withdrawn: z.boolean(),

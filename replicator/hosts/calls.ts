@@ -8,7 +8,9 @@ import type { Roster } from './roster.ts';
 /** A host that takes longer than this over a trivial call counts as down. */
 export const PROBE = { timeoutMs: 2000 } as const;
 /** For a host that was down a moment ago: long enough to notice that it is back, and too short to hold anyone up. */
-export const RECHECK = { timeoutMs: 300 } as const;
+export const RECHECK = { timeoutMs: 150 } as const;
+/** For the reports of a whole host, once it has shown that it is up. */
+export const BATCH = { timeoutMs: 10_000 } as const;
 
 /** Calls hosts by ID. Another host that has taken over the address refuses the call. */
 export class Calls {

@@ -6,6 +6,9 @@ const FIRST_DELAY_MS = 50;
 const LONGEST_DELAY_MS = 15_000;
 const MAX_ITEMS = 100_000;
 const MAX_HINTS = 32;
+const REBUILDS_AT_ONCE = 6;
+/** A rebuild that is stuck, or just large, holds up the others for no longer than this. */
+const ADMISSION_MS = 60_000;
 
 interface Item {
   hints: HostId[];
@@ -22,6 +25,8 @@ export type Turn = (disk: DiskId, hints: HostId[], rounds: number) => Promise<bo
 export class Agenda {
   readonly #items = new Map<DiskId, Item>();
   readonly #limit = pLimit(AT_ONCE);
+  readonly #admitted = new Map<DiskId, NodeJS.Timeout>();
+  readonly #parked = new Set<DiskId>();
 
   constructor(
     private readonly turn: Turn,
@@ -39,6 +44,33 @@ export class Agenda {
     if (!known || item.timer) this.#queue(disk, item);
   }
 
+  /**
+   * Whether a rebuild of the disk may begin. If not, the disk is added again once it may. After the loss of a
+   * host, disks thus become whole one after another rather than all at the end, and the others stay idle.
+   */
+  admit(disk: DiskId): boolean {
+    if (this.#admitted.has(disk)) return true;
+    if (this.#admitted.size >= REBUILDS_AT_ONCE) {
+      if (this.#parked.size < MAX_ITEMS) this.#parked.add(disk);
+      return false;
+    }
+    this.#parked.delete(disk);
+    this.#admitted.set(disk, setTimeout(() => this.#dismiss(disk), ADMISSION_MS).unref());
+    return true;
+  }
+
+  isParked(disk: DiskId): boolean {
+    return this.#parked.has(disk);
+  }
+
+  #dismiss(disk: DiskId): void {
+    clearTimeout(this.#admitted.get(disk));
+    const [next] = this.#parked;
+    if (!this.#admitted.delete(disk) || !next) return;
+    this.admit(next);
+    this.add(next);
+  }
+
   #queue(disk: DiskId, item: Item): void {
     clearTimeout(item.timer);
     item.timer = undefined;
@@ -47,7 +79,7 @@ export class Agenda {
       item.addedAgain = false;
       if ((await this.turn(disk, item.hints, item.rounds++)) && !item.addedAgain) {
         this.#items.delete(disk);
-        return;
+        return this.#dismiss(disk);
       }
       const delayMs = Math.min(FIRST_DELAY_MS * 1.5 ** item.rounds, LONGEST_DELAY_MS);
       item.timer = setTimeout(() => this.#queue(disk, item), delayMs).unref();

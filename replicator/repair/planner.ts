@@ -2,6 +2,7 @@ import { hostsOf } from '../../node/api/disk.ts';
 import type { DiskId, HostId } from '../../node/api/ids.ts';
 import { isMajority, type DiskView, type Log } from '../catalog/disk-view.ts';
 import type { LocalReplicas } from '../catalog/local-replicas.ts';
+import { byDistance } from '../dht/keys.ts';
 import type { Roster } from '../hosts/roster.ts';
 import type { Move, Wishes } from '../hosts/wishes.ts';
 import { nextStep, type Situation, type Step } from './membership.ts';
@@ -56,6 +57,12 @@ export class Planner {
     const unfit = this.wishes.isDrained(move.to) || (this.roster.get(move.to)?.full && !members.includes(move.to));
     const lost = ['gone', 'faulty'].includes(this.#standingOf(move.to, disk));
     return unfit || lost ? { ...move, state: 'abandoned' } : undefined;
+  }
+
+  /** Whose replicator changes the disk's members: the primary's, or else the nearest voter's that runs. */
+  driver(disk: DiskId, voters: HostId[], primary?: HostId): HostId | undefined {
+    const inOrder = [...(primary ? [primary] : []), ...byDistance(disk, voters)];
+    return inOrder.find((host) => this.roster.hasReplicator(host) && this.roster.isUp(host));
   }
 
   /** Whether there is something to do that can be done. */

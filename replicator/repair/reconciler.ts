@@ -2,8 +2,8 @@ import pLimit from 'p-limit';
 import type { DiskId, HostId, Token } from '../../node/api/ids.ts';
 import type { ReplicaReport } from '../../node/api/node-procedures.ts';
 import { compareLogs } from '../catalog/disk-view.ts';
-import { BATCH } from '../catalog/surveyor.ts';
 import type { Cluster } from '../cluster.ts';
+import { BATCH } from '../hosts/calls.ts';
 import type { Greeting } from '../peer-procedures.ts';
 import type { Agenda } from './agenda.ts';
 

@@ -8,8 +8,8 @@ import { Agenda } from './agenda.ts';
 import type { Step } from './membership.ts';
 import type { Seeder } from './seeder.ts';
 
-/** About three seconds of turns. */
-const ROUNDS_TO_AWAIT_PARENT = 8;
+/** About ten minutes of turns. */
+const ROUNDS_TO_AWAIT_PARENT = 50;
 
 /** Whether a member that is up has less than it should. */
 function hasLaggard(view: DiskView, best: Holder): boolean {
@@ -61,13 +61,19 @@ export class Tender {
 
     const needy = primary?.followers.filter((follower) => follower.needsImage).map((follower) => follower.host) ?? [];
     if (needy.includes(roster.self)) this.seeder.seed(disk, view.members);
-    const driver = [primary?.host, ...view.sound.map((holder) => holder.host).sort()].find(
-      (host) => host && roster.hasReplicator(host),
+    const driver = planner.driver(
+      disk,
+      view.sound.map(({ host }) => host),
+      primary?.host,
     );
     if (driver && driver !== roster.self) {
       // The seeder's requests come from the driver, and must not echo back.
       if (!needy.includes(roster.self)) await this.#nudge([driver], view);
       return true;
+    }
+    if (step.kind === 'add' && !lagging) {
+      if (rounds < ROUNDS_TO_AWAIT_PARENT && (await this.#parentGoesFirst(view))) return false;
+      if (!this.agenda.admit(disk)) return true;
     }
     if (!primary || lagging) await primaries.wake(view);
     if (!primary) return false;
@@ -76,7 +82,7 @@ export class Tender {
     if (primary.log.durable < primary.log.membersEnd) return false;
     await this.#discard(strays, view, primary);
     if (endedMove) await this.cluster.gossiper.wish(endedMove);
-    else if (step.kind === 'add' || step.kind === 'remove') await this.#take(step, view, primary, rounds);
+    else if (step.kind === 'add' || step.kind === 'remove') await this.#take(step, view, primary);
     return false;
   }
 
@@ -119,14 +125,13 @@ export class Tender {
     }
   }
 
-  async #take(step: Step & { host: HostId }, view: DiskView, primary: Holder, rounds: number): Promise<void> {
+  async #take(step: Step & { host: HostId }, view: DiskView, primary: Holder): Promise<void> {
     const { primaries, logger } = this.cluster;
     const { disk } = view;
     const { host } = step;
     if (step.kind === 'add') {
       // The candidate has to be seen first: it may hold a copy or a frozen replica, or have just gone down.
       if (!view.answered.has(host)) return this.agenda.add(disk, [host, ...view.answered]);
-      if (rounds < ROUNDS_TO_AWAIT_PARENT && this.#parentGoesFirst(primary)) return;
       await primaries.change(view, { kind: 'add-member', host }, primary.log.membersEnd);
       logger.info({ disk, host }, 'Building a replica.');
     } else {
@@ -142,9 +147,10 @@ export class Tender {
   }
 
   /** A branch that follows its parent to a new host shares the parent's data there. */
-  #parentGoesFirst({ log }: Holder): boolean {
-    const parent = log.parent && this.cluster.local.get(log.parent.disk);
-    return !!parent?.log && this.cluster.planner.step(parent.disk, parent.log).kind === 'add';
+  async #parentGoesFirst({ best, members }: DiskView): Promise<boolean> {
+    const parent = best?.log.parent && (await this.cluster.surveyor.glance(best.log.parent.disk, members));
+    if (!parent?.hasMajority || !parent.best) return false;
+    return this.cluster.planner.step(parent.disk, parent.best.log, parent).kind === 'add';
   }
 
   async #nudge(hosts: HostId[], view: DiskView): Promise<void> {

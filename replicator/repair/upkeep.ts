@@ -23,10 +23,18 @@ export function startUpkeep(cluster: Cluster, repairAfterMs: number): Agenda {
   const faults = new FaultWatch(cluster, seeder, repairAfterMs);
   const janitor = new Janitor(cluster);
 
-  const needsTending = ({ disk, condition, fault, log, followers }: ReplicaReport): boolean => {
+  const needsTending = ({ disk, condition, fault, log, primary, followers }: ReplicaReport): boolean => {
     if (condition !== 'member') return false;
     if (!log || fault !== null || !hostsOf(log.members).includes(roster.self)) return true;
-    return followers.some(({ host, needsImage }) => needsImage && roster.isUp(host)) || planner.hasWork(disk, log);
+    if (followers.some(({ host, needsImage }) => needsImage && roster.isUp(host))) return true;
+    // A follower's idea of the primary may be stale, so the driver in waiting looks too.
+    const mayDrive =
+      primary === roster.self ||
+      planner.driver(
+        disk,
+        log.members.voters.map(({ host }) => host),
+      ) === roster.self;
+    return mayDrive && !agenda.isParked(disk) && planner.hasWork(disk, log);
   };
   const review = (): void => {
     for (const report of local.all()) if (needsTending(report)) agenda.add(report.disk);

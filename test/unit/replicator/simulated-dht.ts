@@ -65,7 +65,7 @@ export class SimulatedCluster {
 
   #announce(disk: DiskId, holder: HostId, withdrawn: boolean) {
     for (const key of [disk, keyOfName(this.disks.get(disk)!.name)]) {
-      this.hosts.get(holder)?.publish({ key, disk, holder, copy: false, stamp: this.#draws++, withdrawn });
+      this.hosts.get(holder)?.publish({ key, disk, holder, kind: 'replica', stamp: this.#draws++, withdrawn });
     }
   }
 
