@@ -275,7 +275,7 @@ export class Attachment {
   #sendWaiting(): void {
     const link = this.#link;
     if (this.failure) return;
-    if (link.state !== 'attached') return link.state === 'searching' && !this.#timer ? this.#search() : undefined;
+    if (link.state !== 'attached') return link.state === 'searching' && !this.#timer ? this.#search() : this.#watch();
     const now = this.host.platform.clock.now();
     if (this.#backlog.sent.size === 0) this.#heardAt = now;
     for (let request; (request = this.#backlog.take(now));) this.#send(link, request);

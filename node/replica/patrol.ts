@@ -65,6 +65,7 @@ export class Patrol {
       if (volume?.state.historySince) consensus?.step(() => consensus.raft.report());
       if (volume?.storage.manifest.debtBytes) replica.upkeep?.pressed();
     }
+    this.replicas.sweep();
     this.#roomTimer = clock.after(ROOM_CHECK_MS, () => this.#checkRoom());
   }
 

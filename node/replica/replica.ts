@@ -124,9 +124,10 @@ export class Replica implements Owner {
         await this.volume.sync().catch((error: unknown) => this.#noteSuspect(Infinity, error));
         await this.volume.checkpoint();
       }
+      const changed = this.#takeMarks() || (this.volume !== undefined && this.record.fields.suspect);
       await this.#close();
       this.waiters.check();
-      if (OPEN_CONDITIONS.includes(this.condition) && !this.broken) await this.record.save();
+      if (changed) await this.record.save();
     });
   }
 

@@ -34,6 +34,8 @@ export class Replicas {
   readonly #leaving = new Set<Replica>();
   readonly #trims = new Set<Promise<void>>();
   readonly #shrinks = new WeakMap<Storage, Promise<void>>();
+  /** Replicas whose deletion failed, as it may on a full host. */
+  readonly #unfinished = new Set<Replica>();
   #closed = false;
 
   constructor(
@@ -141,9 +143,22 @@ export class Replicas {
       replica.broken = false;
       await this.#eraseIfUnused(replica);
       await this.#dropReplaced(replica.disk);
+    } catch (error) {
+      this.#unfinished.add(replica);
+      throw error;
     } finally {
       this.#leaving.delete(replica);
       replica.stepped();
+    }
+  }
+
+  /** Tries again the deletions that failed. */
+  sweep(): void {
+    const unfinished = [...this.#unfinished];
+    this.#unfinished.clear();
+    for (const replica of unfinished) {
+      if (replica.condition === 'removed' || replica.condition === 'retired')
+        void this.#inBackground(replica, this.remove(replica, replica.condition));
     }
   }
 
@@ -209,7 +224,7 @@ export class Replicas {
     }
     const whole = replica.fault === null && replica.isVoter;
     if (whole && this.#byDisk.get(disk)?.some(({ condition }) => condition === 'replaced')) {
-      void this.#inBackground(this.#dropReplaced(disk));
+      void this.#inBackground(replica, this.#dropReplaced(disk));
     }
     for (const watcher of this.#watchers) watcher(replica);
   }
@@ -223,30 +238,28 @@ export class Replicas {
     this.#leaving.add(replica);
     this.host.platform.clock.soon(() => {
       this.#leaving.delete(replica);
-      void this.#inBackground(this.remove(replica, 'removed'));
+      void this.#inBackground(replica, this.remove(replica, 'removed'));
     });
   }
 
   async #dropReplaced(disk: DiskId): Promise<void> {
     for (const replica of this.#byDisk.get(disk) ?? []) {
-      if (replica.condition !== 'replaced') continue;
-      await replica.record.save({ condition: 'retired' });
-      await this.#eraseIfUnused(replica);
+      if (replica.condition === 'replaced' && !this.#leaving.has(replica)) await this.remove(replica, 'retired');
     }
   }
 
   #trim(replica: Replica): void {
     if (replica.condition === 'retired' || replica.condition === 'removed')
-      void this.#inBackground(this.#eraseIfUnused(replica));
+      void this.#inBackground(replica, this.#eraseIfUnused(replica));
   }
 
   /** The result never rejects. */
-  #inBackground(job: Promise<void>): Promise<void> {
+  #inBackground(replica: Replica, job: Promise<void>): Promise<void> {
     const tracked = job
-      .catch(
-        (error: unknown) =>
-          this.#closed || this.host.logger.warn({ err: error }, 'Could not free the space of a replica'),
-      )
+      .catch((error: unknown) => {
+        this.#unfinished.add(replica);
+        if (!this.#closed) this.host.logger.warn({ err: error }, 'Could not free the space of a replica yet');
+      })
       .then(() => void this.#trims.delete(tracked));
     this.#trims.add(tracked);
     return tracked;
@@ -273,11 +286,18 @@ export class Replicas {
     for (const watcher of this.#watchers) watcher(replica);
     if (!erased) {
       const earlier = this.#shrinks.get(storage) ?? Promise.resolve();
-      this.#shrinks.set(storage, this.#inBackground(earlier.then(() => this.#shrink(storage))));
+      this.#shrinks.set(
+        storage,
+        this.#inBackground(
+          replica,
+          earlier.then(() => this.#shrink(storage)),
+        ),
+      );
       return;
     }
     const parent = storage.base && this.#ownerOf(storage.base.storage);
-    if (parent?.condition === 'retired' || parent?.condition === 'removed') await this.#eraseIfUnused(parent);
+    if (parent?.condition === 'retired' || parent?.condition === 'removed')
+      await this.#inBackground(parent, this.#eraseIfUnused(parent));
     else parent?.upkeep?.checkpointed();
   }
 

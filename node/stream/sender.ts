@@ -53,7 +53,9 @@ export class StreamSender {
     const end = this.#durable();
     try {
       yield Buffer.concat([MAGIC, encodeNote({ kind: 'start', disk, incarnation, after, since, resumable })]);
-      const from = after < storage.floor ? yield* this.#image() : after;
+      // A replicator may be resuming an image, in which case no entry starts at its address.
+      const entriesFrom = Math.max(storage.floor, resumable ? this.volume.settled.horizon.address : 0);
+      const from = after < entriesFrom ? yield* this.#image() : after;
       for (const hold of this.#holds.splice(0)) hold.release();
       if (mode === 'once') yield* this.#entries(from, end);
       if (mode === 'follow') yield* this.#follow(from);

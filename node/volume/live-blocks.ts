@@ -102,9 +102,15 @@ export async function withFloorRoots<Result>(
   storage: Storage,
   job: (roots: Root[], floor: LogAddress) => Promise<Result>,
 ): Promise<Result> {
-  const { floor } = storage;
-  const roots = storage.roots.filter(({ address }) => address <= floor);
-  const holds = roots.map((root) => storage.hold(root));
+  // Between commits: in the middle of one, the old floor's root is already hidden and the new one not yet safe.
+  const { floor, holds } = await storage.commons.commits.run(() => {
+    const { floor, roots } = storage.manifest;
+    return Promise.resolve({
+      floor,
+      holds: roots.filter(({ address }) => address <= floor).map((root) => storage.hold(root)),
+    });
+  });
+  const roots = holds.map(({ root }) => root);
   try {
     return await job(roots, floor);
   } finally {

@@ -107,8 +107,8 @@ export class Storage {
   readonly #rootHolds = new Set<HeldRoot>();
   readonly #logHolds = new Set<{ address: LogAddress }>();
   #manifest = EMPTY;
-  /** Roots that a commit under way is dropping, which nobody may take up again. */
-  #dropping: Root[] = [];
+  /** What a commit under way is storing. Nobody may take up again what that drops. */
+  #next: Manifest | undefined;
 
   constructor(
     readonly commons: Commons,
@@ -129,11 +129,12 @@ export class Storage {
   }
 
   get floor(): LogAddress {
-    return this.#manifest.floor;
+    return (this.#next ?? this.#manifest).floor;
   }
 
   get roots(): Root[] {
-    return this.#manifest.roots.filter((root) => !this.#dropping.includes(root));
+    const next = this.#next;
+    return next ? this.#manifest.roots.filter((root) => next.roots.includes(root)) : this.#manifest.roots;
   }
 
   get versionPrefix(): string {
@@ -151,6 +152,7 @@ export class Storage {
   }
 
   stateAt(root: Root): State {
+    if (root.address < this.floor) throw new CloudfsError('not-found', 'That version has been collected.');
     const stored = this.platform.database.get(this.#stateKey(root.address));
     return unsealJson(stateSchema, stored, `The checkpoint at ${root.address} of ${this.key}`);
   }
@@ -188,7 +190,7 @@ export class Storage {
       const stateless = before.roots.filter(
         (root) => root.address >= before.floor && (root.address < manifest.floor || !manifest.roots.includes(root)),
       );
-      this.#dropping = before.roots.filter((root) => !manifest.roots.includes(root));
+      this.#next = manifest;
       try {
         await this.platform.database.write([
           ...this.pages.puts(pages, freed),
@@ -200,7 +202,7 @@ export class Storage {
         this.#manifest = manifest;
         this.pages.written(pages, freed);
       } finally {
-        this.#dropping = [];
+        this.#next = undefined;
       }
     });
   }

@@ -1,6 +1,7 @@
 import { CloudfsError } from '../../node/api/errors.ts';
 import { StorageNode } from '../../node/storage-node.ts';
 import { Disk } from './disk.ts';
+import { Violation } from './layout.ts';
 
 const EPOCH_MS = Date.UTC(2030, 0, 1);
 
@@ -66,8 +67,19 @@ export class Machine {
         this.process === process && world.network?.send(this, to, lane, header, payload),
       listen: (receive) => (process.receive = receive),
     };
-    const log = (fields, message) => world.log?.(`${this.name} ${message} ${fields.reason ?? fields.err?.stack ?? ''}`);
-    const logger = { debug: log, info: log, warn: log, error: log };
+    const log = (fields, message) =>
+      world.log?.(
+        `${this.name} ${message} ${fields.disk?.slice(0, 4) ?? ''} ${fields.address ?? fields.reason ?? fields.err?.stack ?? ''}`,
+      );
+    const complain = (fields, message) => {
+      log(fields, message);
+      if (/damaged|missing/.test(message + fields.reason) && ![world.doomed].flat().includes(this)) {
+        scheduler.fail(
+          new Violation(`${this.name} found damage that no fault caused: ${message} ${fields.reason ?? ''}`),
+        );
+      }
+    };
+    const logger = { debug: log, info: log, warn: complain, error: complain };
     const locate = async () => world.machines.map(({ id }) => id);
     const options = {
       host: this.id,

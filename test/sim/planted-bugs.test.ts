@@ -1,0 +1,70 @@
+import { afterEach, expect, test, vi } from 'vitest';
+import { WriteQueue } from '../../node/gateway/write-queue.ts';
+import { Raft } from '../../node/raft/raft.ts';
+import { Primary } from '../../node/replica/primary.ts';
+import { Violation } from './layout.ts';
+import { simulate } from './simulation.ts';
+
+const MAX_SEEDS = 1000;
+
+const restores = [];
+afterEach(() => restores.splice(0).forEach((restore) => restore()));
+
+/** Replaces a method of the shipped code. The replacement gets the original as its first argument. */
+function plant(Class, name, bug) {
+  const original = Class.prototype[name];
+  Class.prototype[name] = function (...values) {
+    return bug.call(this, original.bind(this), ...values);
+  };
+  restores.push(() => (Class.prototype[name] = original));
+}
+
+/** The first seed that breaks a promise in the way expected. */
+async function firstCatch(symptom) {
+  for (let seed = 1; seed <= MAX_SEEDS; seed++) {
+    const error = await simulate(seed).then(
+      () => undefined,
+      (failure) => failure,
+    );
+    if (error instanceof Violation && symptom.test(error.message)) return seed;
+  }
+}
+
+vi.setConfig({ testTimeout: 600_000 });
+
+async function expectCaught(symptom) {
+  const seed = await firstCatch(symptom);
+  console.log(`caught by seed ${seed}`);
+  expect(seed).toBeDefined();
+}
+
+test('answering a flush before the sync is caught', async () => {
+  plant(Primary, 'flush', function (flush) {
+    const early = new Promise((resolve) => this.clock.after(0.1, resolve));
+    return Promise.race([flush(), early]);
+  });
+  await expectCaught(/had replaced/);
+});
+
+test('reading without the lease is caught', async () => {
+  plant(Primary, 'isCurrent', function (isCurrent) {
+    return isCurrent() || (!this.ended && this.leader.established);
+  });
+  await expectCaught(/had replaced/);
+});
+
+test('accepting a stale write is caught', async () => {
+  plant(WriteQueue, 'add', function (add, owner, request, payload) {
+    const seen = { term: this.primary.leader.term, end: Infinity };
+    return add(owner, { ...request, seen, confirmedAt: Infinity }, payload);
+  });
+  await expectCaught(/had replaced/);
+});
+
+test('voting twice in a term is caught', async () => {
+  plant(Raft, 'receive', function (receive, from, message, ...rest) {
+    if (message.kind === 'request-vote') this.votedFor = null;
+    return receive(from, message, ...rest);
+  });
+  await expectCaught(/two primaries|Two different entries/);
+});

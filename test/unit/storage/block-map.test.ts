@@ -1,0 +1,85 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { BlockMap } from '../../../node/map/block-map.ts';
+import { PageCache, PageStore } from '../../../node/map/page-store.ts';
+import { differingLeaves, unsharedPages } from '../../../node/map/walk.ts';
+
+function emptyStore() {
+  const stored = new Map();
+  const platform = { database: stored, clock: { wallMs: () => 1 }, limits: { pageCacheBytes: 20_000 } };
+  const pages = new PageStore(new PageCache(platform), 'test');
+  const commit = (added, freed) => {
+    for (const { key, value } of pages.puts(added, freed)) void (value ? stored.set(key, value) : stored.delete(key));
+    pages.written(added, freed);
+  };
+  return { pages, commit, pageCount: () => [...stored.keys()].filter((key) => key.startsWith('page/')).length };
+}
+
+function contentOf(pages, root) {
+  const content = new Map();
+  for (const { first, leaf } of differingLeaves({ pages, root }, undefined)) {
+    leaf.slots.forEach((address, slot) => address && content.set(first + slot, address));
+  }
+  return content;
+}
+
+const nearEdges = fc
+  .tuple(fc.constantFrom(300, 2 ** 18, 2 ** 28, 2 ** 32, 2 ** 38 - 700), fc.integer({ min: -300, max: 300 }))
+  .map(([edge, distance]) => edge + distance);
+const operation = fc.oneof(
+  fc.record({ kind: fc.constant('set'), first: nearEdges, count: fc.integer({ min: 1, max: 400 }) }),
+  fc.record({ kind: fc.constant('clear'), first: nearEdges, count: fc.constantFrom(1, 256, 300, 2 ** 20, 2 ** 37) }),
+  fc.record({ kind: fc.constantFrom('freeze', 'drop'), first: fc.nat() }),
+);
+
+test('frozen roots keep their content, and dropping all of them frees every page', () => {
+  const property = fc.property(fc.array(operation, { maxLength: 40, size: 'max' }), (operations) => {
+    const { pages, commit, pageCount } = emptyStore();
+    const map = new BlockMap(pages, 0);
+    const model = new Map();
+    const roots = [];
+    let address = 2 ** 45;
+    const drop = (dropped) =>
+      commit(
+        new Map(),
+        unsharedPages(
+          pages,
+          dropped.map(({ root }) => root),
+          roots.map(({ root }) => root),
+        ),
+      );
+    for (const { kind, first, count } of [...operations, { kind: 'freeze' }]) {
+      if (kind === 'set') {
+        map.set(first, count, address, 4096, () => 1);
+        for (let index = 0; index < count; index++, address += 4096) model.set(first + index, address);
+      } else if (kind === 'clear') {
+        map.clear(first, Math.min(count, 2 ** 38 - first));
+        for (const block of model.keys()) if (block >= first && block < first + count) model.delete(block);
+      } else if (kind === 'freeze') {
+        const frozen = map.freeze();
+        commit(frozen.pages, []);
+        map.thaw();
+        roots.push({ root: frozen.root, content: new Map(model) });
+      } else if (roots.length > 1) {
+        drop(roots.splice(first % (roots.length - 1), 1));
+      }
+    }
+    const sorted = (content) => [...content].sort(([a], [b]) => a - b).join();
+    for (const { root, content } of roots) expect(sorted(contentOf(pages, root))).toBe(sorted(content));
+    drop(roots.splice(0));
+    expect(pageCount()).toBe(0);
+    expect(pages.cache.unstoredBytes).toBe(0);
+  });
+  fc.assert(property, { seed: 1, numRuns: 150 });
+});
+
+test('trimming a whole petabyte reads no page', () => {
+  const { pages, commit } = emptyStore();
+  const map = new BlockMap(pages, 0);
+  for (let block = 0; block < 2 ** 38; block += 2 ** 33) map.set(block, 1, 4096, 0, () => 1);
+  commit(map.freeze().pages, []);
+  map.thaw();
+  pages.page = () => expect.unreachable();
+  map.clear(0, 2 ** 38);
+  expect(map.root).toBe(0);
+});
