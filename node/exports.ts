@@ -16,6 +16,8 @@ import type { StorageNode } from './storage-node.ts';
 const GRACE_MS = 5000;
 const RETRY_MS = 100;
 const RESOLVE_TIMEOUT_MS = 15_000;
+/** A frozen replicator holds up a disk that this host knows for no longer than this. */
+const MEMBER_TIMEOUT_MS = 3000;
 /** A failure this long after the last one starts a new outage, with a new grace. */
 const OUTAGE_GAP_MS = 60_000;
 
@@ -48,17 +50,16 @@ export class ClusterExports implements Exports {
     if (rev === '') throw new CloudfsError('not-found', 'Name a disk. `cloudfs ls` lists them.');
     // A name may have moved to another disk, so only a whole ID is looked up locally without waiting first.
     const id = diskIdSchema.safeParse(parseRevision(rev).disk).data;
-    const isHere = id !== undefined && this.storage.heads().some(({ disk }) => disk === id);
-    const found = await this.#ask(
-      () => this.replicator('resolve', { rev, wake }, { timeoutMs: RESOLVE_TIMEOUT_MS }),
-      !isHere,
-    );
+    const local = id ? await this.storage.procedures.replicas({ disks: [id] }) : [];
+    const isMember = local.some(({ condition }) => condition === 'member');
+    const timeoutMs = isMember ? MEMBER_TIMEOUT_MS : RESOLVE_TIMEOUT_MS;
+    const found = await this.#ask(() => this.replicator('resolve', { rev, wake }, { timeoutMs }), !isMember);
     if (found) {
       this.book.suggest(found.hosts);
       return found;
     }
-    const local = await resolveLocally(this.host, this.storage, rev, wake);
-    return { ...local, hosts: local.hosts.map((host) => ({ host, address: this.book.addressOf(host) ?? '' })) };
+    const own = await resolveLocally(this.host, this.storage, rev, wake);
+    return { ...own, hosts: own.hosts.map((host) => ({ host, address: this.book.addressOf(host) ?? '' })) };
   }
 
   openResolved({ disk, hosts, point }: Resolution): Promise<BlockDevice> {

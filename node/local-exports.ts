@@ -12,8 +12,9 @@ const MIN_PREFIX_DIGITS = 8;
 type Usable = ReplicaReport & { log: NonNullable<ReplicaReport['log']> };
 type LocalResolution = Omit<Resolution, 'hosts'> & { hosts: HostId[] };
 
+/** Copies are left out: only the replicator can tell whether the disk itself is reachable, and newer. */
 function isUsable(report: ReplicaReport): report is Usable {
-  return report.log !== null && (report.condition === 'member' || report.condition === 'copy');
+  return report.log !== null && report.condition === 'member';
 }
 
 async function usableReplicas(storage: StorageNode): Promise<Usable[]> {
@@ -50,9 +51,8 @@ export async function resolveLocally(
     );
   }
 
-  const { disk, log, condition } = replica;
-  const readOnly = selector !== undefined || condition === 'copy';
-  const point = retained ?? (readOnly ? await storage.procedures.point({ disk, selector }) : null);
+  const { disk, log } = replica;
+  const point = retained ?? (selector === undefined ? null : await storage.procedures.point({ disk, selector }));
   if (point) return { disk, name: log.name, size: point.size, hosts: [host], primary: null, point };
   const { primary } = wake ? await storage.procedures.primary({ disk }) : replica;
   return { disk, name: log.name, size: log.head.size, hosts: hostsOf(log.members), primary, point };

@@ -53,6 +53,12 @@ function unsatisfiable(reply: FastifyReply, size: number): BadRequest {
   return new BadRequest(416, `Name one range of bytes that lies within the disk's ${size}.`);
 }
 
+function addressOfPrimary({ disk, hosts, primary }: Resolution): string {
+  const address = hosts.find(({ host }) => host === primary)?.address;
+  if (address) return address;
+  throw new CloudfsError('unavailable', `Disk ${disk} has no primary. \`cloudfs status\` names the missing hosts.`);
+}
+
 /** GET, HEAD and PUT /blocks. */
 export class BlockRoutes {
   readonly #puts = pLimit(MAX_PUTS);
@@ -74,22 +80,25 @@ export class BlockRoutes {
       url: '/blocks',
       handler: async (request, reply) => {
         const [rev, ...rest] = queryItems(request.url);
-        if (rev === undefined || rest.length > 0) throw badQuery('/blocks?<disk>');
+        const extents = request.method === 'GET' && rest[0] === 'extents';
+        if (rev === undefined || rest.length > Number(extents)) throw badQuery('/blocks?<disk>');
         const found = await this.exports.resolve(rev, true);
-        if (!found.point && found.primary !== this.host) return reply.redirect(this.#urlAtPrimary(found, rev), 307);
-        return request.method === 'PUT' ? this.#put(request, reply, found) : this.#get(request, reply, found);
+        if (!found.point && found.primary !== this.host) {
+          const query = `${encodeURIComponent(rev)}${extents ? '&extents' : ''}`;
+          return reply.redirect(`http://${addressOfPrimary(found)}/blocks?${query}`, 307);
+        }
+        return request.method === 'PUT' ? this.#put(request, reply, found) : this.#get(request, reply, found, extents);
       },
     });
   }
 
-  #urlAtPrimary({ disk, hosts, primary }: Resolution, rev: string): string {
-    const address = hosts.find(({ host }) => host === primary)?.address;
-    if (address) return `http://${address}/blocks?${encodeURIComponent(rev)}`;
-    throw new CloudfsError('unavailable', `Disk ${disk} has no primary. \`cloudfs status\` names the missing hosts.`);
-  }
-
   /** Always reads one fixed version, so the ETag is true of every byte however long the answer takes. */
-  async #get({ headers, method }: FastifyRequest, reply: FastifyReply, found: Resolution): Promise<unknown> {
+  async #get(
+    { headers, method }: FastifyRequest,
+    reply: FastifyReply,
+    found: Resolution,
+    extents: boolean,
+  ): Promise<unknown> {
     const point = found.point ?? (await this.exports.latestPoint(found));
     const etag = `"${point.version}"`;
     if (!listsTag(headers['if-match'] ?? '*', etag)) {
@@ -102,6 +111,12 @@ export class BlockRoutes {
     const asked = (headers['if-range'] ?? etag) === etag ? parseRange(headers.range, point.size) : undefined;
     if (asked === null) throw unsatisfiable(reply, point.size);
     const range = asked ?? { offset: 0, length: point.size };
+    if (extents) {
+      const list = await this.#using(reply, { ...found, point }, (device) =>
+        device.extents(range.offset, range.length),
+      );
+      return reply.header('etag', etag).send({ extents: list });
+    }
     const status = asked ? 206 : 200;
     const answer = {
       etag,

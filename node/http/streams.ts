@@ -1,4 +1,5 @@
 import type { FastifyInstance } from 'fastify';
+import { CloudfsError } from '../api/errors.ts';
 import { versionIdSchema } from '../api/ids.ts';
 import type { Logger } from '../api/logger.ts';
 import { signalOf, type HttpServer } from '../api/server.ts';
@@ -32,6 +33,9 @@ export function routeStreams(app: FastifyInstance, server: HttpServer, storage: 
   );
 
   app.get('/stream', async (request, reply) => {
+    if (request.raw.httpVersion === '1.0') {
+      throw new CloudfsError('invalid', 'HTTP/1.0 cannot tell a failed stream from a whole one. Use HTTP/1.1.');
+    }
     const source = await storage.stream({ ...parseStreamQuery(request.url), signal: signalOf(reply) });
     await sendBody(reply, 200, {}, source, logger);
   });

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { PassThrough } from 'node:stream';
+import { PassThrough, Readable } from 'node:stream';
 import { request } from 'undici';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { z } from 'zod';
@@ -7,6 +7,7 @@ import { formatAddress } from '../../../node/api/address.ts';
 import { Client } from '../../../node/api/client.ts';
 import { CloudfsError } from '../../../node/api/errors.ts';
 import { guardPlainRequest } from '../../../node/api/guard.ts';
+import { MAX_STRANGERS } from '../../../node/api/link/listener.ts';
 import { serveTcp, startHost } from './hosts.ts';
 
 const none = z.object({});
@@ -132,3 +133,29 @@ test('other machines get only the public routes over plain HTTP', () => {
     expect(() => guardPlainRequest(stranger, route)).toThrow(/only from loopback/);
   }
 });
+
+test('a burst of calls is not mistaken for a flood of strangers', async () => {
+  const server = await startServer();
+  const call = caller({ key: server.key, encryption: 'auto' }, server.where);
+  const numbers = Array.from({ length: MAX_STRANGERS + 50 }, (_, number) => number);
+  expect(await Promise.all(numbers.map((number) => call('double', { number })))).toEqual(numbers.map((n) => 2 * n));
+});
+
+test.each(['never', 'always'])(
+  'a refusal reaches a client that is still sending, with encryption %s',
+  async (encryption) => {
+    const server = await startServer();
+    const endless = new Readable({ read: () => endless.push(Buffer.alloc(2 ** 20)) });
+    const upload = {
+      method: 'PUT',
+      path: '/missing',
+      headers: { 'content-type': 'application/octet-stream' },
+      body: endless,
+    };
+    const client = clientWith({ key: server.key, encryption });
+    await expect(client.request({ address: server.where }, 'node', upload)).rejects.toMatchObject({
+      code: 'not-found',
+    });
+    await expect.poll(() => endless.destroyed).toBe(true);
+  },
+);
