@@ -3,7 +3,7 @@ import { codeOf } from '../api/errors.ts';
 import type { HostId, Token } from '../api/ids.ts';
 import { BLOCK_BYTES } from '../log/entry.ts';
 import { termBefore } from '../log/terms.ts';
-import { DamagedPage } from '../map/page-store.ts';
+import { DamagedDatabase } from '../platform/format.ts';
 import { toFailure } from '../replica/calls.ts';
 import type { Host } from '../replica/host.ts';
 import type { Primary } from '../replica/primary.ts';
@@ -159,7 +159,7 @@ export class Sessions {
 
   #fail(session: Session, id: number, error: unknown): void {
     if (this.primary.ended) return;
-    if (error instanceof DamagedPage) this.replica.rebuildIfPossible(error);
+    if (error instanceof DamagedDatabase) this.replica.rebuildIfPossible(error);
     this.#finish(session, { type: 'failed', ...this.#about(session), id, failure: toFailure(error) });
   }
 

@@ -1,14 +1,10 @@
 import { LRUCache } from 'lru-cache';
-import { CloudfsError, codeOf, messageOf } from '../api/errors.ts';
-import { seal, sortable, unseal } from '../platform/format.ts';
+import { fromDatabase, seal, sortable, unseal } from '../platform/format.ts';
 import type { Platform, Put } from '../platform/platform.ts';
 import { LEAF_BYTES, Page, type PageId, type PageSource } from './page.ts';
 
 const NEXT_ID_KEY = 'next-page';
 const OBJECT_OVERHEAD_BYTES = 400;
-
-/** Pages are a host's own, so no peer can heal one: the replica has to be rebuilt. */
-export class DamagedPage extends CloudfsError {}
 
 /** What the maps of all disks on a host share: page IDs, and the cache of stored pages. */
 export class PageCache {
@@ -60,12 +56,10 @@ export class PageStore implements PageSource {
 
   /** Reads and checks the stored page, whether or not it is cached. */
   load(id: PageId): Page {
-    try {
+    return fromDatabase(() => {
       const content = unseal(this.cache.platform.database.get(this.#keyOf(id)), `Page ${id} of the block map`);
       return new Page(content.length === LEAF_BYTES, content);
-    } catch (error) {
-      throw codeOf(error) === 'damaged' ? new DamagedPage('damaged', messageOf(error)) : error;
-    }
+    });
   }
 
   /** For walks over whole maps, which must not push the pages in use out of the cache. */

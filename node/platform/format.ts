@@ -1,6 +1,6 @@
 import { crc32c } from '@node-rs/crc32';
 import type { z } from 'zod';
-import { CloudfsError } from '../api/errors.ts';
+import { CloudfsError, codeOf, messageOf } from '../api/errors.ts';
 
 /** The version of every stored and streamed layout. */
 export const FORMAT = 1;
@@ -14,6 +14,17 @@ export function newerFormat(what: string, format: number): CloudfsError {
 
 export function damaged(message: string, cause?: unknown): CloudfsError {
   return new CloudfsError('damaged', message, { cause });
+}
+
+/** A host's database is its own, so no peer can heal it: the replica has to be rebuilt. */
+export class DamagedDatabase extends CloudfsError {}
+
+export function fromDatabase<Value>(read: () => Value): Value {
+  try {
+    return read();
+  } catch (error) {
+    throw codeOf(error) === 'damaged' ? new DamagedDatabase('damaged', messageOf(error)) : error;
+  }
 }
 
 /*

@@ -2,6 +2,7 @@ import { CloudfsError, codeOf } from '../api/errors.ts';
 import type { LogAddress, VersionId } from '../api/ids.ts';
 import { blocksAreIntact } from '../log/entry.ts';
 import { differingLeaves } from '../map/walk.ts';
+import { DamagedDatabase } from '../platform/format.ts';
 import type { Pacer } from '../platform/pacer.ts';
 import { nextTurn } from '../platform/platform.ts';
 import type { Host } from '../replica/host.ts';
@@ -60,6 +61,9 @@ export class StreamSender {
       if (mode === 'once') yield* this.#entries(from, end);
       if (mode === 'follow') yield* this.#follow(from);
       yield encodeNote({ kind: 'end' });
+    } catch (error) {
+      if (error instanceof DamagedDatabase) replica.rebuildIfPossible(error);
+      throw error;
     } finally {
       this.#release();
     }

@@ -1,7 +1,8 @@
 import type { DiskPoint } from '../api/disk.ts';
-import { CloudfsError } from '../api/errors.ts';
+import { CloudfsError, codeOf } from '../api/errors.ts';
 import { type DiskId, diskIdSchema, type LogAddress, type VersionId } from '../api/ids.ts';
 import { BLOCK_BYTES } from '../log/entry.ts';
+import { DamagedDatabase } from '../platform/format.ts';
 import { holdBranchPoint } from '../replica/creation.ts';
 import type { Host } from '../replica/host.ts';
 import { findVersion, settle } from '../replica/lookup.ts';
@@ -102,6 +103,7 @@ export class Streams {
       await new Intake(target, start).run(reader);
     } catch (error) {
       this.#letGo(target);
+      if (error instanceof DamagedDatabase) target.fail(error);
       if (target !== before && !target.volume && !start.resumable && !target.isGone)
         await this.replicas.remove(target, 'retired');
       throw error;
@@ -134,7 +136,7 @@ export class Streams {
     }
     // What broke a branch may lie in the pages that it shares, so it is rebuilt on its own.
     const start =
-      parent && !existing?.broken ? await holdBranchPoint(host, replicas, parent).catch(unlessCollected) : undefined;
+      parent && !existing?.broken ? await holdBranchPoint(host, replicas, parent).catch(unlessUnusable) : undefined;
     try {
       return await replicas.add(disk, {
         condition: role,
@@ -148,7 +150,7 @@ export class Streams {
   }
 }
 
-function unlessCollected(error: unknown): undefined {
-  if (error instanceof CloudfsError && error.code === 'not-found') return undefined;
+function unlessUnusable(error: unknown): undefined {
+  if (codeOf(error) === 'not-found' || codeOf(error) === 'damaged') return undefined;
   throw error;
 }

@@ -7,7 +7,7 @@ import { Segments } from '../log/segments.ts';
 import type { Page, PageId } from '../map/page.ts';
 import { PageCache, PageStore } from '../map/page-store.ts';
 import { unsharedPages } from '../map/walk.ts';
-import { sealJson, sortable, unsealJson } from '../platform/format.ts';
+import { fromDatabase, sealJson, sortable, unsealJson } from '../platform/format.ts';
 import type { Database, Platform, Put } from '../platform/platform.ts';
 import { Serial } from '../platform/serial.ts';
 import { Healer } from './healer.ts';
@@ -153,8 +153,8 @@ export class Storage {
 
   stateAt(root: Root): State {
     if (root.address < this.floor) throw new CloudfsError('not-found', 'That version has been collected.');
-    const stored = this.platform.database.get(this.#stateKey(root.address));
-    return unsealJson(stateSchema, stored, `The checkpoint at ${root.address} of ${this.key}`);
+    const what = `The checkpoint at ${root.address} of ${this.key}`;
+    return fromDatabase(() => unsealJson(stateSchema, this.platform.database.get(this.#stateKey(root.address)), what));
   }
 
   /** Keeps a root, and so its pages and blocks. */
@@ -187,8 +187,10 @@ export class Storage {
       const { manifest, pages = new Map<PageId, Page>(), state, puts = [] } = prepare(before) ?? {};
       if (!manifest) return;
       const freed = this.#unshared(before, manifest);
+      // A checkpoint and a replay may each have made a root at one address.
+      const remaining = new Set(manifest.roots.map(({ address }) => address));
       const stateless = before.roots.filter(
-        (root) => root.address >= before.floor && (root.address < manifest.floor || !manifest.roots.includes(root)),
+        ({ address }) => address >= before.floor && (address < manifest.floor || !remaining.has(address)),
       );
       this.#next = manifest;
       try {

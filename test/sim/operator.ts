@@ -147,7 +147,12 @@ export class Operator {
           random.chance(network.loss)
         )
           throw down();
-        const { done, value } = await source.call(() => records.next());
+        const { done, value } = await source
+          .call(() => records.next())
+          .catch((error) => {
+            tolerate(error);
+            throw down();
+          });
         await new Promise((resolve) => target.after(0.5, resolve, targetProcess));
         if (done) return;
         yield value;
