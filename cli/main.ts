@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+import { setImmediate } from 'node:timers/promises';
 import { CommanderError } from 'commander';
 import { codeOf, messageOf } from '../node/api/errors.ts';
 import { FAILED, UsageError, WRONG_USAGE } from './errors.ts';
@@ -12,8 +13,8 @@ function statusOf(error: unknown): number {
   return error instanceof UsageError || codeOf(error) === 'invalid' ? WRONG_USAGE : FAILED;
 }
 
-// A reader such as `head` may leave early, which needs no message.
-process.stdout.on('error', (error) => process.exit(codeOf(error) === 'EPIPE' ? FAILED : statusOf(error)));
+// The command runs on to its end, so that it cleans up. A reader such as `head` may leave early, which needs no message.
+process.stdout.on('error', (error) => (process.exitCode = codeOf(error) === 'EPIPE' ? FAILED : statusOf(error)));
 process.stderr.on('error', () => undefined);
 
 try {
@@ -22,6 +23,7 @@ try {
   process.exitCode = statusOf(error);
 }
 // Idle connections and timers must not keep the process, but its output must get out first.
+await setImmediate();
 for (const stream of [process.stdout, process.stderr]) {
   if (stream.writableLength > 0) await new Promise((resolve) => stream.write('', resolve));
 }

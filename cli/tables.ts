@@ -1,6 +1,6 @@
-import type { DiskInfo, HostInfo } from '../node/api/cluster-procedures.ts';
+import type { DiskInfo, HostAddress, HostInfo } from '../node/api/cluster-procedures.ts';
 import { formatSize } from '../node/api/units.ts';
-import { printTable, shortId } from './output.ts';
+import { diskLabel, hostLabel, note, printTable, shortId } from './output.ts';
 
 export function printHosts(hosts: HostInfo[]): void {
   const rows = hosts.map(({ id, address, state, drained, full, zone, replicas, freeBytes }) => [
@@ -24,4 +24,29 @@ export function printDisks(disks: DiskInfo[]): void {
     replicas.find(({ host }) => host === primary)?.address ?? '-',
   ]);
   printTable([['ID', 'NAME', 'SIZE', 'HEALTH', 'SYNCED', 'PRIMARY'], ...rows]);
+}
+
+interface Outcome<Result> extends HostAddress {
+  disk: string;
+  name: string | null;
+  result: Result | null;
+  error: string | null;
+}
+
+/** A row for each replica that took part in `scrub` or `gc`, and then what kept any others from it. */
+export function printOutcomes<Result>(
+  outcomes: Outcome<Result>[],
+  headings: string[],
+  cellsOf: (result: Result) => string[],
+): void {
+  if (outcomes.length === 0) return note('There are no disks.');
+  const rows = outcomes.map((outcome) => [
+    diskLabel(outcome),
+    hostLabel(outcome),
+    ...(outcome.result === null ? ['failed'] : cellsOf(outcome.result)),
+  ]);
+  printTable([['DISK', 'HOST', ...headings], ...rows]);
+  for (const outcome of outcomes) {
+    if (outcome.error !== null) note(`Disk ${diskLabel(outcome)} on ${hostLabel(outcome)}: ${outcome.error}`);
+  }
 }

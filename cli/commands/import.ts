@@ -1,0 +1,18 @@
+import { nameFrom, replicaCountFrom } from '../arguments.ts';
+import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
+import type { ImportOptions } from '../images/import.ts';
+import { print } from '../output.ts';
+
+export const importCommand = clusterCommand(
+  'import <FILE>',
+  'Make a disk from an image. Prints its ID. FILE is raw, or - for a pipe; qcow2, VMDK, VHD, VHDX and VDI need qemu-img.',
+  'import debian.qcow2 --name base',
+  'import - --name vm1 < /dev/vg0/vm1',
+)
+  .option('--name <NAME>', 'a name for the disk', nameFrom)
+  .option('--replicas <N>', 'how many replicas', replicaCountFrom, 3)
+  .option('--raw', 'take the bytes as they are, whatever they look like')
+  .action(async (file: string, flags: ClusterFlags & ImportOptions) => {
+    const [connection, { importImage }] = await Promise.all([connect(flags), import('../images/import.ts')]);
+    print(await importImage(connection, file, flags));
+  });

@@ -1,0 +1,22 @@
+import { formatSize } from '../../node/api/units.ts';
+import { confirm, YES_FLAG, type YesFlag } from '../confirm.ts';
+import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
+import { diskLabel, note } from '../output.ts';
+
+export const rm = clusterCommand(
+  'rm <DISK>',
+  'Remove a disk and its snapshots. Its branches and mirrors stay. Refused while a client is attached.',
+  'rm vm1 --yes',
+)
+  .option('--frozen', 'remove only the replicas that `force` left behind')
+  .option(...YES_FLAG)
+  .action(async (name: string, flags: ClusterFlags & YesFlag & { frozen?: boolean }) => {
+    const { call } = await connect(flags);
+    const disk = await call('info', { disk: name });
+    const label = diskLabel({ disk: disk.id, name: disk.name });
+    const what = flags.frozen ? `the frozen replicas of disk ${label}` : `disk ${label}`;
+    await confirm(`This removes ${what} (${formatSize(disk.size)}) for good.`, flags);
+    // By its ID, since the name may pass to another disk while the user thinks.
+    await call('rm', { disk: disk.id, frozen: flags.frozen });
+    note(`Removed ${what}.`);
+  });

@@ -1,0 +1,59 @@
+/** What `init` writes: every setting, at its default or commented out. */
+export const TEMPLATE = `# CloudFS configuration. Use it with: cloudfs up -c FILE
+# Flags come first, then variables such as CLOUDFS_HISTORY_KEEP, then this file.
+# \${VAR} in a string is replaced by that variable. A relative path starts at this file.
+
+[host]
+# Where this host keeps its replicas. It must be new or empty at the first start.
+data = "cloudfs-data"
+# For a cluster of several machines, an address that the others can reach.
+listen = "127.0.0.1"
+# The node's port. The replicator takes the next one.
+port = 8090
+# The replicas of a disk are spread over zones.
+# zone = "rack1"
+# The ID for a new data directory. It is random unless given.
+# id = "0123456789abcdef0123456789abcdef01234567"
+
+[cluster]
+# Any hosts of the cluster, as ADDR or ADDR:PORT.
+join = []
+# All hosts share a key of 16 or more characters. Without one, a first host makes it and stores it in its data directory.
+# key_file = "cluster.key"
+# key = "\${MY_CLUSTER_KEY}"
+# Find hosts on the LAN that have the same key. Always off on a loopback address.
+mdns = true
+
+[peer]
+# "auto" encrypts except between loopback addresses; or "always" or "never".
+encryption = "auto"
+
+[nbd]
+port = 10809
+# Also listen on a Unix socket.
+# socket = "/run/cloudfs/nbd.sock"
+# Clients to serve besides loopback, such as "10.0.0.0/24". They can read and write every disk.
+allow = []
+
+[repair]
+# How long a host is away before its replicas are rebuilt elsewhere.
+after = "5m"
+# Each bandwidth is in bytes a second for the whole host, or "unlimited".
+bandwidth = "100M"
+
+[history]
+# Versions without a snapshot are kept, for each disk, within both limits.
+keep = "1h"
+max_size = "4G"
+
+[gc]
+bandwidth = "64M"
+
+[scrub]
+# Every replica is verified in the background this often.
+interval = "7d"
+bandwidth = "8M"
+
+[log]
+# trace, debug, info, warn, error, fatal or silent.
+level = "info"`;

@@ -1,0 +1,61 @@
+import type { FileHandle } from 'node:fs/promises';
+
+/** The most that one request carries. */
+export const PIECE_BYTES = 8 * 2 ** 20;
+/** A hole that is smaller than this costs less to send than to skip. */
+export const SMALL_HOLE_BYTES = 256 * 1024;
+const BLOCK_BYTES = 4096;
+
+export const ZEROS = Buffer.alloc(SMALL_HOLE_BYTES);
+
+export interface Range {
+  offset: number;
+  length: number;
+}
+
+export interface Piece {
+  offset: number;
+  data: Buffer;
+}
+
+/** Joins ascending ranges across small holes, and cuts the result into ranges of at most one piece. */
+export async function* inPieces(ranges: AsyncIterable<Range> | Iterable<Range>): AsyncIterable<Range> {
+  let [start, end] = [0, 0];
+  for await (const { offset, length } of ranges) {
+    if (start === end) start = offset;
+    if (offset - end >= SMALL_HOLE_BYTES && start < end) {
+      yield { offset: start, length: end - start };
+      start = offset;
+    }
+    for (end = offset + length; end - start >= PIECE_BYTES; start += PIECE_BYTES) {
+      yield { offset: start, length: PIECE_BYTES };
+    }
+  }
+  if (start < end) yield { offset: start, length: end - start };
+}
+
+/** The parts of a piece that are not zero, looked at in steps of at most SMALL_HOLE_BYTES. */
+export function* withoutZeros({ offset, data }: Piece, stepBytes: number): Iterable<Piece> {
+  let start = 0;
+  for (let at = 0; at < data.length; at += stepBytes) {
+    const end = Math.min(data.length, at + stepBytes);
+    if (data.compare(ZEROS, 0, end - at, at, end) !== 0) continue;
+    if (start < at) yield { offset: offset + start, data: data.subarray(start, at) };
+    start = end;
+  }
+  if (start < data.length) yield { offset: offset + start, data: data.subarray(start) };
+}
+
+/** Writes a new file, with a hole for every block of zeros. */
+export async function writeSparse(file: FileHandle, pieces: AsyncIterable<Piece>): Promise<void> {
+  let size = 0;
+  for await (const piece of pieces) {
+    for (const { offset, data } of withoutZeros(piece, BLOCK_BYTES)) {
+      for (let done = 0; done < data.length;) {
+        done += (await file.write(data, done, data.length - done, offset + done)).bytesWritten;
+      }
+    }
+    size = piece.offset + piece.data.length;
+  }
+  if ((await file.stat()).size < size) await file.truncate(size);
+}

@@ -1,0 +1,73 @@
+import { execFile } from 'node:child_process';
+import { resolve } from 'node:path';
+import { z } from 'zod';
+import { CloudfsError } from '../../node/api/errors.ts';
+import { countSchema } from '../../node/api/ids.ts';
+import { needsOtherFiles, type Format } from './formats.ts';
+import type { Range } from './pieces.ts';
+
+const MAX_OUTPUT_BYTES = 256 * 2 ** 20;
+/** The exit statuses of `qemu-img check` for leaked clusters, and for a format that it cannot check. */
+const HARMLESS_FINDINGS = [3, 63];
+
+const infoSchema = z.object({
+  encrypted: z.boolean().optional(),
+  'backing-filename': z.string().optional(),
+  'format-specific': z
+    .object({ data: z.object({ extents: z.array(z.object({ filename: z.string() })).optional() }) })
+    .optional(),
+});
+const mapSchema = z.array(z.object({ start: countSchema, length: countSchema, zero: z.boolean() }));
+
+export interface Image {
+  path: string;
+  format: Format;
+}
+
+const driverOf = (format: Format): string => (format === 'vhd' ? 'vpc' : format);
+
+/** The format is always stated, and the path absolute, so that qemu guesses neither a format nor a protocol. */
+const operands = ({ format, path }: Image): string[] => ['-f', driverOf(format), resolve(path)];
+
+function qemuImg(args: string[], signal: AbortSignal, harmless: unknown[] = []): Promise<string> {
+  return new Promise((resolve, reject) => {
+    execFile('qemu-img', args, { signal, maxBuffer: MAX_OUTPUT_BYTES }, (error, stdout, stderr) => {
+      if (!error || harmless.includes(error.code)) return resolve(stdout);
+      const cause = stderr.trim().split('\n').at(-1) || error.message;
+      const message =
+        error.code === 'ENOENT'
+          ? 'That image format needs qemu-img. Install it, as with `sudo apt-get install qemu-utils`.'
+          : `\`qemu-img ${args[0]}\` failed: ${cause.replace(/^qemu-img: |\.$/g, '')}.`;
+      reject(signal.aborted ? new Error('Interrupted.') : new CloudfsError('failed', message));
+    });
+  });
+}
+
+export async function requireQemuImg(signal: AbortSignal): Promise<void> {
+  await qemuImg(['--version'], signal);
+}
+
+/** Refuses an image that does not hold the whole disk by itself. qemu reads a truncated one as zeros. */
+export async function inspect(image: Image, signal: AbortSignal): Promise<void> {
+  const info = infoSchema.parse(JSON.parse(await qemuImg(['info', '--output=json', ...operands(image)], signal)));
+  const extents = info['format-specific']?.data.extents ?? [];
+  if (info['backing-filename'] !== undefined || extents.some(({ filename }) => filename !== resolve(image.path))) {
+    throw needsOtherFiles();
+  }
+  if (info.encrypted) {
+    throw new CloudfsError('denied', 'The image is encrypted. Decrypt it with `qemu-img convert`, and import that.');
+  }
+  await qemuImg(['check', '-q', ...operands(image)], signal, HARMLESS_FINDINGS);
+}
+
+export async function convert(from: Image, to: Image, signal: AbortSignal): Promise<void> {
+  // Otherwise a VHD's size is rounded to whole cylinders.
+  const options = to.format === 'vhd' ? ['-o', 'force_size=on'] : [];
+  await qemuImg(['convert', '-O', driverOf(to.format), ...options, ...operands(from), resolve(to.path)], signal);
+}
+
+/** Where a raw file may hold data. Node itself cannot ask the file system for a file's holes. */
+export async function dataRanges(path: string, signal: AbortSignal): Promise<Range[]> {
+  const map = await qemuImg(['map', '--output=json', ...operands({ path, format: 'raw' })], signal);
+  return mapSchema.parse(JSON.parse(map)).flatMap(({ start, length, zero }) => (zero ? [] : { offset: start, length }));
+}
