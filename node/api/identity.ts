@@ -12,7 +12,7 @@ import { createOnce, fromJson, readIfPresent, syncDirectory, UNFINISHED_SUFFIX }
 
 /** The version of the data directory as a whole. */
 const FORMAT = 1;
-const HOST_FILE = 'host.json';
+export const HOST_FILE = 'host.json';
 export const KEY_FILE = 'key';
 
 /** What may lie in a directory that has no host file yet. */

@@ -11,6 +11,7 @@ import { credentialsOf } from '../../../node/api/link/link.ts';
 import { HttpServer } from '../../../node/api/server.ts';
 import { AddressBook } from '../../../node/peer/address-book.ts';
 import { PeerNetwork } from '../../../node/peer/peer-network.ts';
+import { reservePorts } from '../../e2e/helpers/ports.ts';
 
 export const KEY = 'the key of the test cluster';
 
@@ -33,13 +34,11 @@ export async function serveTcp(onConnection) {
     await new Promise((resolve) => server.close(resolve));
   };
   onTestFinished(close);
-  return { address: { hostname: '127.0.0.1', port: server.address().port }, close };
+  return { address: { hostname: '127.0.0.1', port: server.address().port } };
 }
 
 export async function freeAddress() {
-  const { address, close } = await serveTcp(() => {});
-  await close();
-  return address;
+  return { hostname: '127.0.0.1', port: await reservePorts() };
 }
 
 export function rawSocket({ hostname, port }) {
@@ -52,14 +51,14 @@ export function closed(socket) {
   return new Promise((resolve) => socket.resume().once('close', resolve));
 }
 
-/** Passes bytes on through `edit`, which may change them, or return nothing to swallow them. */
+/** Passes bytes on through `edit`, which may change them. While `cut` is set it swallows them. */
 export async function relay(target, edit = (chunk) => chunk) {
   const state = { connections: 0, cut: false, seen: [] };
   const { address } = await serveTcp((front) => {
     state.connections++;
     const back = rawSocket(target);
     // A connection that lost bytes stays dead, like one deep in TCP's back-off.
-    let dead = false;
+    let dead = state.cut;
     for (const [from, to, way] of [
       [front, back, 'up'],
       [back, front, 'down'],
