@@ -1,8 +1,10 @@
 import { randomBytes } from 'node:crypto';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { CONNECTION_LIMIT, SERVER_LIMIT, SHARED_LIMIT } from '../../../node/nbd/budget.ts';
 import { Command } from '../../../node/nbd/protocol.ts';
-import { ConnectionClosed, type NbdClient } from '../../e2e/helpers/nbd-client.ts';
+import { ConnectionClosed, NbdClient } from '../../e2e/helpers/nbd-client.ts';
+import { reservePorts } from '../../e2e/helpers/ports.ts';
 import { MIB, startServer } from './memory-server.ts';
 
 const LIMIT = CONNECTION_LIMIT.requests;
@@ -89,6 +91,20 @@ test('no waiting write starts when room comes just after the hang-up', async () 
   const { disk, client, finish } = await overload(4 * LIMIT, 4096);
   client.destroy();
   finish();
+  await expect.poll(() => disk.devices.size, patience).toBe(0);
+  expect(disk.calls).toHaveLength(LIMIT);
+});
+
+test('a TCP reset is noticed while reading is paused', async () => {
+  const { server, disk } = await startServer();
+  const where = { host: '127.0.0.1', port: await reservePorts() };
+  await server.listen(where);
+  const client = await NbdClient.open(where, 'disk');
+  disk.hold();
+  sendWrites(client, 16 * LIMIT, 4096);
+  await expect.poll(() => disk.calls.length, patience).toBe(LIMIT);
+  for (let turn = 0; turn < 200; turn++) await nextTurn();
+  client.socket.resetAndDestroy();
   await expect.poll(() => disk.devices.size, patience).toBe(0);
   expect(disk.calls).toHaveLength(LIMIT);
 });
