@@ -100,6 +100,7 @@ export async function startReplicator(settings: Settings): Promise<{ close(): Pr
     await server.listen(replicatorOf(listen));
     await within(FIRST_ROUND_MS, Promise.all([joiner.attempt(), greeter.greetAll()]));
     joiner.refuseWrongKey();
+    await gossiper.store();
     keepInTouch(cluster, joiner);
     void dht.join();
     if (settings.mdns && !isLoopback(listen.hostname)) {

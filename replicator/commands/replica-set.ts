@@ -116,6 +116,9 @@ function obstacle(cluster: Cluster, view: Disk): string | null {
   const needed = [...view.best.log.members.learners.map(({ host }) => host), ...(wish ? [wish.to] : [])];
   const absent = needed.find((host) => !roster.isUp(host) || !roster.hasReplicator(host));
   if (absent) return `Host ${roster.describe(absent)} is down. The work goes on when it returns.`;
+  const full = needed.find((host) => roster.get(host)?.full && !view.voters.includes(host));
+  if (full)
+    return `Host ${roster.describe(full)} is full. Free some space there, or the replica is given up after repair.after.`;
   const { log } = view.best;
   const unfinished = log.members.learners.length === 0 && planner.step(view.disk, log, view).kind === 'stuck';
   return unfinished ? nowhereToGo(cluster, view) : null;

@@ -6,7 +6,10 @@ import type { Seeder } from './seeder.ts';
 /** However short `repair.after` is, a replica gets this long to mend where it is. */
 const LEAST_PATIENCE_MS = 10_000;
 
-/** Tells which local replicas are out of service and not on the mend. Greetings carry the list to the drivers. */
+/**
+ * Tells which local replicas are out of service, or have no room to be built, and are not getting better.
+ * Greetings carry the list to the drivers.
+ */
 export class FaultWatch {
   #stuck = new Map<DiskId, { since: number; end: number | undefined }>();
 
@@ -20,7 +23,10 @@ export class FaultWatch {
     const { roster, local, calls } = this.cluster;
     const own = roster.get(roster.self);
     if (!own || !local.run) return;
-    const faulted = local.all().filter(({ condition, fault }) => condition === 'member' && fault !== null);
+    const faulted = local.all().filter(({ condition, fault, log }) => {
+      const isCramped = own.full && !log?.members.voters.some(({ host }) => host === roster.self);
+      return condition === 'member' && (fault !== null || isCramped);
+    });
     const suspects = [...faulted.map((report) => report.disk), ...this.seeder.failing()];
     const disks = [...new Set(suspects)].filter((disk) => !this.seeder.isOnItsWay(disk)).slice(0, MAX_FAULTY);
     const reports = disks.length > 0 ? await calls.node(roster.self)('replicas', { disks }) : [];

@@ -60,7 +60,7 @@ export class Janitor {
     const view = await surveyor.survey(branch);
     if (view.live.length > 0) return RECHECK_PIN_MS;
     const undecided = [...view.reports.values()].some(({ condition }) => condition === 'tentative');
-    if (!view.removed && (undecided || finder.awaited(view).length > 0)) return GRACE_MS * 4;
+    if (!view.removed && (undecided || finder.awaited(view).length > 0)) return undecided ? GRACE_MS / 3 : GRACE_MS * 4;
     await primaries.change(await surveyor.survey(parent), { kind: 'unpin', key: { kind: 'branch', name: branch } });
     return GRACE_MS;
   }
