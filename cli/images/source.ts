@@ -1,5 +1,6 @@
 import { mkdtemp, open, stat } from 'node:fs/promises';
-import { createReadStream } from 'node:fs';
+import { constants, createReadStream, openSync } from 'node:fs';
+import { Socket } from 'node:net';
 import { join } from 'node:path';
 import { addAbortSignal, type Readable } from 'node:stream';
 import { CloudfsError, messageOf } from '../../node/api/errors.ts';
@@ -89,6 +90,11 @@ export class SourceOpener {
       throw new CloudfsError('not-found', `Cannot read the image: ${messageOf(error)}. Check its path.`);
     });
     if (status.isDirectory()) throw new UsageError(`${path} is a directory. Name a disk image.`);
+    if (status.isFIFO()) {
+      // A file stream would block in its read, where no signal can stop it.
+      const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
+      return this.#fromStream(new Socket({ fd, writable: false }));
+    }
     if (!status.isFile()) return this.#fromStream(createReadStream(path, { highWaterMark: 2 ** 20 }));
     if (this.raw) return this.#fromRawFile(path);
     const length = Math.min(status.size, 4 * SECTOR_BYTES);

@@ -1,0 +1,39 @@
+// Installs and builds whatever is out of date. It runs on a fresh clone, so it needs nothing but Node.
+import { spawnSync } from 'node:child_process';
+import { existsSync, readdirSync, rmSync, statSync, utimesSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import process from 'node:process';
+
+const SOURCES = ['cli', 'node', 'replicator'];
+const INSTALLED = 'node_modules/.package-lock.json';
+const BUILT = 'dist/.built';
+
+const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? -Infinity;
+
+function fail(message) {
+  process.stderr.write(`${message}\n`);
+  process.exit(1);
+}
+
+function npm(...args) {
+  const { status } = spawnSync('npm', args, { stdio: ['ignore', 2, 2] });
+  if (status !== 0) fail(`\`npm ${args.join(' ')}\` failed. Mend what it reports, and try again.`);
+}
+
+const [major, minor] = process.versions.node.split('.').map(Number);
+if (major < 20 || (major === 20 && minor < 19)) fail(`CloudFS needs Node 20.19 or newer. This is ${process.version}.`);
+
+if (!existsSync('node_modules/.bin/tsc') || changedAt(INSTALLED) < changedAt('package-lock.json')) {
+  npm('install', '--include=dev', '--no-save', '--no-audit', '--no-fund');
+}
+
+const sources = SOURCES.flatMap((top) => readdirSync(top, { recursive: true }).map((name) => join(top, name)));
+// tsc trusts its own record, and would not notice that its output has gone.
+if (!existsSync('dist/cli/main.js')) rmSync('dist', { recursive: true, force: true });
+if ([...sources, 'tsconfig.json', INSTALLED].some((path) => changedAt(path) > changedAt(BUILT))) {
+  // A file that is saved during the build must count as newer than it.
+  const startedAt = new Date();
+  npm('run', 'build');
+  writeFileSync(BUILT, '');
+  utimesSync(BUILT, startedAt, startedAt);
+}
