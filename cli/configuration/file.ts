@@ -22,7 +22,9 @@ async function readText(path: string): Promise<string> {
   try {
     const bytes = await buffer(createReadStream(path, { end: MAX_FILE_BYTES }));
     if (bytes.length > MAX_FILE_BYTES) throw new Error('it is larger than 1 MiB');
-    return new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r+\n?/g, '\n');
+    const text = new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r+\n?/g, '\n');
+    // Text that is pasted from a web page has no-break spaces around its keys.
+    return text.replace(/^[^"'\n]+/gm, (start) => start.replaceAll('\u00a0', ' '));
   } catch (error) {
     throw new UsageError(
       `Cannot read the configuration file ${path}: ${messageOf(error)}. \`cloudfs init\` writes one.`,

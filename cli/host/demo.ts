@@ -57,6 +57,12 @@ function configureHost({ data, port, nbdPort }: DemoFlags, index: number): Promi
   return configure(flags, quiet);
 }
 
+/** The others join the first, and would warn if it were not there yet. */
+async function startAll([first, ...others]: Supervisor[]): Promise<void> {
+  await first?.start();
+  await Promise.all(others.map((supervisor) => supervisor.start()));
+}
+
 /** Waits until the hosts all see each other, and gives the name of a disk to try. */
 async function settle(hosts: Connection[]): Promise<string> {
   for (const deadline = performance.now() + SETTLE_MS; ; await sleep(POLL_MS)) {
@@ -106,7 +112,7 @@ export async function runDemo(flags: DemoFlags): Promise<void> {
   note(`Starting ${counted(count, 'host')}...`);
   const supervisors = configurations.map((configuration) => new Supervisor(configuration));
   try {
-    const started = Promise.all(supervisors.map((supervisor) => supervisor.start())).then(() => settle(hosts));
+    const started = startAll(supervisors).then(() => settle(hosts));
     const disk = await Promise.race([started, stopped]);
     if (disk) printGuide(flags, hosts, disk);
     await stopped;

@@ -1,7 +1,8 @@
 import { CloudfsError } from './errors.ts';
 import { readDuration } from './units.ts';
 
-const ISO_TIME = /^(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?\s*(Z|[+-]\d\d(?::?\d\d)?)?)?$/i;
+const ISO_TIME =
+  /^(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?\s*(Z|[+-]\d\d(?::?\d\d)?)?)?$/i;
 
 /** Splits a REV into its DISK, and what follows the `@`: a snapshot's name, a version or a time. */
 export function parseRevision(text: string): { disk: string; selector: string | undefined } {

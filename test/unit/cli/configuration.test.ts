@@ -56,6 +56,7 @@ test('variables carry lists, switches and bandwidths, and the values survive JSO
 const TEXT = '\n[host]\nzone = "Zürich"\n';
 test.each([
   ['a BOM', Buffer.from(`\ufeff${TEXT}`)],
+  ['no-break spaces', Buffer.from(TEXT.replaceAll(' ', '\u00a0'))],
   ['CRLF', Buffer.from(TEXT.replaceAll('\n', '\r\n'))],
   ['UTF-16LE', Buffer.from(`\ufeff${TEXT}`, 'utf16le')],
   ['UTF-16BE', Buffer.from(`\ufeff${TEXT}`, 'utf16le').swap16()],
