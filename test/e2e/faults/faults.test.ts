@@ -12,10 +12,7 @@ const BLOCKS = [0, 1, 2, 3];
 const PAUSE_LIMIT_MS = 15_000;
 const options = { timeout: 300_000 };
 
-/**
- * Four hosts in namespaces, each with a client that writes and one that only reads. The reader never waits on
- * a write, so it keeps asking a deposed primary. Clients use Unix sockets, which no partition cuts.
- */
+/** Four hosts in namespaces, each with a writer and a reader. Those use Unix sockets, which no partition cuts. */
 async function startScene(context: TestContext, blocksOfWriter: (index: number) => number[]) {
   const network = await Network.create(context, 4);
   const sockets = await temporaryDirectory();
@@ -122,6 +119,15 @@ test('hosts that write the same blocks keep a linearizable history through fault
     for (let round = 0; round < 3; round++) await scene.progress(scene.workersBesides(outsider));
     await fault.end(outsider);
   }
+
+  // A pending write would hold up a deposed primary's reads. With none, only its lease keeps them from going stale.
+  for (const worker of scene.workers) worker.onlyReads = true;
+  const quiet = await scene.settle();
+  await network.partition(machines(quiet));
+  for (const worker of scene.workersBesides(quiet)) worker.onlyReads = false;
+  await scene.progress(scene.workersBesides(quiet));
+  await network.heal();
+  for (const worker of scene.workers) worker.onlyReads = false;
 
   // The gateway reaches both the deposed primary and the new one.
   const deposed = await scene.settle();

@@ -36,6 +36,7 @@ export class Worker {
   answers = 0;
   drops = 0;
   longestPauseMs = 0;
+  onlyReads = false;
 
   private client: NbdClient | undefined;
   private stopping = false;
@@ -70,7 +71,7 @@ export class Worker {
     const { name, writes, reads } = this.assignment;
     const start = performance.now();
     const choice = randomInt(20);
-    if (choice < 9 || writes.length === 0) {
+    if (choice < 9 || this.onlyReads || writes.length === 0) {
       this.history.push(await readBlock(client, reads[randomInt(reads.length)]));
     } else if (choice === 9) {
       await client.flush();
