@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { CloudfsError, codeOf, messageOf } from '../node/api/errors.ts';
 import { diskIdSchema, type DiskId } from '../node/api/ids.ts';
+import { ignore } from '../node/api/link/link.ts';
 import { warnRarely } from '../node/api/logger.ts';
 import type { DiskView } from './catalog/disk-view.ts';
 import type { Cluster } from './cluster.ts';
@@ -105,8 +106,9 @@ export class Mirrors {
       try {
         const view = await surveyor.survey(disk);
         if (view.removed) {
+          // If the list cannot be written, the next start finds the tombstone again.
           this.#mirrors.delete(disk);
-          return await this.#store();
+          return await this.#store().catch(ignore);
         }
         await this.#follow(view, mirror);
       } catch (error) {

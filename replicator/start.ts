@@ -28,12 +28,10 @@ import { peerProcedures } from './peer-procedures.ts';
 import { startUpkeep } from './repair/upkeep.ts';
 import { pause, repeat, within } from './time.ts';
 
-const WATCH_MS = 1000;
+const WATCH_MS = 1500;
 /** While the node is starting or restarting, so that the host is seen to be up as soon as it is. */
 const EAGER_WATCH_MS = 100;
-const GREET_MS = 500;
-const SPREAD_MS = 250;
-const JOIN_MS = 1000;
+const TICK_MS = 1000;
 /** Frozen hosts do not hold up the start for longer than this. */
 const FIRST_ROUND_MS = 2500;
 
@@ -43,12 +41,12 @@ function keepInTouch({ local, greeter, gossiper, dht, signal, logger }: Cluster,
     await local.refresh();
     if (local.run) await pause(WATCH_MS - EAGER_WATCH_MS, signal);
   });
-  repeat(GREET_MS, signal, logger, async () => {
+  repeat(TICK_MS, signal, logger, async () => {
     greeter.tick();
     await gossiper.store();
   });
-  repeat(SPREAD_MS, signal, logger, () => dht.spread());
-  repeat(JOIN_MS, signal, logger, () => joiner.attempt());
+  repeat(TICK_MS / 2, signal, logger, () => dht.spread());
+  repeat(TICK_MS, signal, logger, () => joiner.attempt());
 }
 
 export async function startReplicator(settings: Settings): Promise<{ close(): Promise<void> }> {

@@ -113,6 +113,6 @@ export class LocalReplicas extends EventEmitter<Events> {
   }
 }
 
-export function isInUse({ condition }: ReplicaReport): boolean {
+function isInUse({ condition }: ReplicaReport): boolean {
   return condition !== 'tentative' && condition !== 'removed';
 }

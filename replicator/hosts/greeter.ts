@@ -10,7 +10,7 @@ import { PROBE, type Calls } from './calls.ts';
 import type { Gossiper } from './gossip.ts';
 import type { Roster } from './roster.ts';
 
-const PARTNER_INTERVAL_MS = 1500;
+const PARTNER_INTERVAL_MS = 2500;
 const STRANGER_INTERVAL_MS = 4000;
 /** Bounds the cost of idling, however large the cluster. */
 const GREETINGS_PER_TICK = 4;

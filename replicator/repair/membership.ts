@@ -56,8 +56,7 @@ export function nextStep(situation: Situation): Step {
     const candidates = situation.candidates.filter((host) => !hostsOf(members).includes(host) && stays(host));
     const [host] = place({ key, candidates, holders, preferred, zoneOf }, 1);
     // With nowhere else to go, a faulty learner stays: it may yet mend.
-    if (!host) return { kind: 'stuck' };
-    return { kind: 'add', host };
+    return host ? { kind: 'add', host } : { kind: 'stuck' };
   }
 
   const faulty = learners.find((host) => !stays(host));

@@ -7,8 +7,8 @@ import { BATCH } from '../hosts/calls.ts';
 import type { Greeting } from '../peer-procedures.ts';
 import type { Agenda } from './agenda.ts';
 
-/** Each host reads its own node once a second, so digests differ briefly after every change. */
-const FIRST_PATIENCE_MS = 3000;
+/** Each host reads its own node only every second or so, so digests differ briefly after every change. */
+const FIRST_PATIENCE_MS = 4000;
 const LONGEST_PATIENCE_MS = 120_000;
 
 interface Pair {

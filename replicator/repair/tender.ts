@@ -112,8 +112,8 @@ export class Tender {
   }
 
   /**
-   * A deposed primary's members may be out of date. The view has a primary only if none of the logs that it
-   * covers, these among them, is of a later term, and a replica that a later primary made a voter would be.
+   * A deposed primary's members may be out of date. But a replica that a later primary made a voter has a log
+   * of a later term, and a view that covers such a log has no primary.
    */
   async #discard(strays: HostId[], { disk, reports }: DiskView, primary: Holder): Promise<void> {
     for (const host of strays) {

@@ -9,10 +9,10 @@ import { Reconciler } from './reconciler.ts';
 import { Seeder } from './seeder.ts';
 import { Tender } from './tender.ts';
 
-const TICK_MS = 500;
-const SWEEP_MS = 3000;
+const TICK_MS = 1000;
+const SWEEP_MS = 4000;
 /** Catches what was dropped from the agenda for a reason that has passed unnoticed. It sends nothing by itself. */
-const REVIEW_MS = 30_000;
+const REVIEW_MS = 60_000;
 
 /** Starts the background work, and returns the agenda that it works from. */
 export function startUpkeep(cluster: Cluster, repairAfterMs: number): Agenda {
