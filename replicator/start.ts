@@ -17,6 +17,7 @@ import { lockDirectory } from '../node/api/lock.ts';
 import { createLogger } from '../node/api/logger.ts';
 import { HttpServer } from '../node/api/server.ts';
 import type { Settings } from '../node/api/settings.ts';
+import { loadAddresses } from '../node/api/stored-addresses.ts';
 import { assembleCluster, type Cluster } from './cluster.ts';
 import { commandHandlers } from './commands/handlers.ts';
 import { Joiner } from './hosts/joiner.ts';
@@ -87,6 +88,9 @@ export async function startReplicator(settings: Settings): Promise<{ close(): Pr
   try {
     await refuseCopy(identity.directory, credentials);
     const joiner = new Joiner(settings.join, await gossiper.load(), roster, greeter, logger);
+    // The node's own list of addresses makes up for a roster that was lost, or could not be written.
+    const hints = await loadAddresses(identity.directory);
+    roster.hearOf(hints.map(([id, at]) => ({ id, address: at, zone: null, stamp: 0 })));
     const mirrors = new Mirrors(directory, cluster);
     await mirrors.load();
     let ready = false;

@@ -61,6 +61,7 @@ export class Gossiper {
   async exchange(host: HostId): Promise<boolean> {
     const answer = await this.calls.peer(host)('gossip', this.#gossip(), PROBE);
     this.#merge(answer);
+    await this.store();
     return answer.stored;
   }
 

@@ -128,6 +128,8 @@ export class Greeter extends EventEmitter<Events> {
     if (node) Object.assign(host, { full: node.full, freeBytes: node.freeBytes, replicas: node.replicas });
     this.roster.setUp(record.id, node !== null);
     this.#lastContact.set(record.id, performance.now());
+    // At once: after a power cut, the stored hosts may be all that leads back to the cluster.
+    void this.gossiper.store();
     this.emit('greeting', greeting, restarted);
   }
 }

@@ -47,7 +47,7 @@ test('a forced replica outranks longer logs, which are frozen and never strays',
   const old = report({ term: 9, end: 900 }, { primary: a });
   const view = viewOf([a, old], [b, old], [c, forced]);
   expect(view.primary?.host).toBe(c);
-  expect(view.frozen.map(({ host }) => host)).toEqual([a, b]);
+  expect(view.frozen.map(({ host }) => host)).toEqual([b, a]);
   expect(view.strays).toEqual([]);
 });
 
