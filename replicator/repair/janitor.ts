@@ -5,6 +5,7 @@ import type { Cluster } from '../cluster.ts';
 
 /** Longer than a creation can take, so that the janitor leaves a living coordinator alone. */
 const GRACE_MS = 15_000;
+const RETRY_MS = 3000;
 const RECHECK_PIN_MS = 3_600_000;
 
 /** Returns how long to wait before looking again. */
@@ -51,7 +52,7 @@ export class Janitor {
       await node('discard', { disk, token });
       logger.info({ disk }, 'Discarded a replica of a disk whose creation was cut short.');
     }
-    return GRACE_MS;
+    return RETRY_MS;
   }
 
   /** A mistake here costs nothing: each node keeps what its local branches read. */
@@ -60,7 +61,7 @@ export class Janitor {
     const view = await surveyor.survey(branch);
     if (view.live.length > 0) return RECHECK_PIN_MS;
     const undecided = [...view.reports.values()].some(({ condition }) => condition === 'tentative');
-    if (!view.removed && (undecided || finder.awaited(view).length > 0)) return undecided ? GRACE_MS / 3 : GRACE_MS * 4;
+    if (!view.removed && (undecided || finder.awaited(view).length > 0)) return undecided ? RETRY_MS : GRACE_MS * 4;
     await primaries.change(await surveyor.survey(parent), { kind: 'unpin', key: { kind: 'branch', name: branch } });
     return GRACE_MS;
   }

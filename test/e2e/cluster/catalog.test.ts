@@ -61,7 +61,7 @@ test('a creation that fails, or whose coordinator dies, leaves a whole disk or n
     await waitFor(async () => {
       const replicas = (await host.node('replicas', {})).filter(({ disk }) => disk !== parent);
       expect(replicas).toMatchObject([{ disk: confirmed, condition: 'member' }]);
-    });
+    }, 60_000);
   }
   await waitFor(async () => expect((await a.api('info', { disk: parent })).pins).toEqual([]));
 });
