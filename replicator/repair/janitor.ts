@@ -35,7 +35,9 @@ export class Janitor {
       const branch = kind === 'branch' && diskIdSchema.safeParse(name).data;
       if (!branch) return [];
       const condition = this.cluster.local.get(branch)?.condition;
-      return condition === 'member' ? [] : [[`${branch} ${condition}`, () => this.#unpinIfGone(report.disk, branch)]];
+      return condition === 'member'
+        ? []
+        : [[`${branch} ${condition === 'removed'}`, () => this.#unpinIfGone(report.disk, branch)]];
     });
   }
 
