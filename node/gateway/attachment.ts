@@ -51,10 +51,10 @@ export class Attachment {
   #seen: Position = { term: 0, end: 0 };
   /** None of its writes that the log's table could lack lies at or before this. */
   #knownFrom: LogAddress = 0;
-  #confirmedAt: number | undefined;
   #heardAt = 0;
   #askedAt = -Infinity;
-  #notBefore = -Infinity;
+  /** How long to wait before the next sending. */
+  #pauseMs = 0;
   #wanted = true;
   #timer: Timer | undefined;
   #sendDue = false;
@@ -94,6 +94,7 @@ export class Attachment {
         client,
         receivedAt: clock.now(),
         seen: this.#seen,
+        alone: false,
         resolve,
         reject,
       });
@@ -165,7 +166,7 @@ export class Attachment {
     const request = this.#backlog.sent.get(id);
     if (!request) return;
     if (failure.code === 'unavailable') {
-      this.#notBefore = this.#heardAt + STALL_MS;
+      this.#pauseMs = STALL_MS;
     } else {
       this.#backlog.settle(id);
       for (const operation of request.operations) operation.reject(new CloudfsError(failure.code, failure.message));
@@ -178,12 +179,15 @@ export class Attachment {
   #overtaken({ term }: Reign, { id, end, at }: AnswerOf<'overtaken'>): void {
     const now = this.#heardAt;
     const isFresh = (operation: Operation): boolean => now - operation.receivedAt < FRESH_MS;
-    this.#abort(this.#backlog.sent.get(id)?.operations.filter((operation) => !isFresh(operation)) ?? []);
+    const operations = this.#backlog.sent.get(id)?.operations ?? [];
+    const delayed = operations.filter((operation) => !isFresh(operation));
+    if (operations.length === 1) this.#abort(delayed);
+    for (const operation of delayed) operation.alone = true;
     this.#seen = { term, end: Math.max(end, this.#seen.end) };
-    this.#confirmedAt = at;
-    for (const operation of this.#backlog.operations) if (isFresh(operation)) operation.seen = this.#seen;
+    for (const operation of this.#backlog.operations)
+      if (isFresh(operation)) operation.seen = { ...this.#seen, confirmedAt: at };
     // A client that has hung up gets a moment to be noticed.
-    this.#notBefore = now + 1;
+    this.#pauseMs = 1;
   }
 
   #abort(operations: Operation[]): void {
@@ -243,7 +247,6 @@ export class Attachment {
         this.#resolve(this.#backlog.settle(request.id) ?? request, NOTHING, answer);
     }
     if (this.failure) return;
-    if (compareReigns(answer, before) > 0) this.#confirmedAt = undefined;
     this.#backlog.recall();
     this.finder.found(answer, answer.hosts);
     this.#link = { state: 'attached', host, reign: this.finder.reign, session };
@@ -263,13 +266,13 @@ export class Attachment {
     this.#sendDue = true;
     const { clock } = this.host.platform;
     const send = (): void => {
+      const waitMs = this.#pauseMs;
+      this.#pauseMs = 0;
+      if (waitMs > 0) return void clock.after(waitMs, send);
       this.#sendDue = false;
       this.#sendWaiting();
     };
-    const waitMs = this.#notBefore - this.#heardAt;
-    this.#notBefore = -Infinity;
-    if (waitMs > 0) clock.after(waitMs, send);
-    else clock.soon(send);
+    clock.soon(send);
   }
 
   #sendWaiting(): void {
@@ -299,12 +302,7 @@ export class Attachment {
       if (operation.data) payload.push(operation.data);
     }
     const sequence = (request.sequence = ++this.#sequence);
-    const confirmedAt = this.#confirmedAt;
-    this.#post(
-      host,
-      { type: 'write', disk, attachment, session, id, sequence, ranges, seen: first.seen, confirmedAt },
-      payload,
-    );
+    this.#post(host, { type: 'write', disk, attachment, session, id, sequence, ranges, seen: first.seen }, payload);
   }
 
   #about({ session }: { session: Token }): { disk: DiskId; attachment: Token; session: Token } {

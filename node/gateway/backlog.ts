@@ -1,4 +1,4 @@
-import { MAX_REQUEST_BYTES, MAX_REQUEST_WRITES, type Position } from './messages.ts';
+import { MAX_REQUEST_BYTES, MAX_REQUEST_WRITES, type Seen } from './messages.ts';
 
 /** How much one attachment has at its primary at a time. The rest waits here, within its front end's bounds. */
 const WINDOW_BYTES = 8 * 2 ** 20;
@@ -18,7 +18,9 @@ export interface Operation {
   data: Buffer | undefined;
   client: Client;
   receivedAt: number;
-  seen: Position;
+  seen: Seen;
+  /** It shares no request, so that whether it has been overtaken is decided for it alone. */
+  alone: boolean;
   resolve: (payload: Buffer) => void;
   reject: (error: Error) => void;
 }
@@ -78,7 +80,12 @@ export class Backlog {
     for (let next; (next = this.#waiting[this.#taken]); this.#taken++) {
       if (next.client.closed) continue;
       const first = operations[0];
-      const joins = isWrite(next) && next.kind === first?.kind && operations.length < MAX_REQUEST_WRITES;
+      const joins =
+        isWrite(next) &&
+        next.kind === first?.kind &&
+        !first.alone &&
+        !next.alone &&
+        operations.length < MAX_REQUEST_WRITES;
       if (first && (!joins || bytes + bytesOf(next) > MAX_REQUEST_BYTES)) break;
       operations.push(next);
       bytes += bytesOf(next);

@@ -17,6 +17,10 @@ const readLength = length.max(MAX_REQUEST_BYTES);
 const positionSchema = z.object({ term: countSchema, end: countSchema });
 export type Position = z.infer<typeof positionSchema>;
 
+/** `confirmedAt` is the primary's time in an `overtaken` answer, after which the client was still waiting. */
+const seenSchema = positionSchema.extend({ confirmedAt: z.number().optional() });
+export type Seen = z.infer<typeof seenSchema>;
+
 /** Which primary: a higher generation wins, and then a higher term. */
 const reign = { generation: countSchema, term: countSchema };
 export interface Reign {
@@ -51,9 +55,7 @@ export const gatewayRequestSchema = z.discriminatedUnion('type', [
     /** An offset and a length for each write. Their data is the payload; without one they zero. */
     ranges: z.array(countSchema).max(2 * MAX_REQUEST_WRITES),
     /** What the gateway had seen of the log when the oldest of these writes reached it. */
-    seen: positionSchema,
-    /** The primary's time in an `overtaken` answer, after which the client was still waiting. */
-    confirmedAt: z.number().optional(),
+    seen: seenSchema,
   }),
   z.object({
     type: z.literal('view'),

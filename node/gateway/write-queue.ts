@@ -112,10 +112,10 @@ export class WriteQueue<Owner extends Writer> {
   #append({ owner, request, writes }: Job<Owner>, partial: Map<number, Buffer>): void {
     const { primary, outcomes } = this;
     const { state } = primary.volume;
-    const { id, attachment, sequence, seen, confirmedAt } = request;
+    const { id, attachment, sequence, seen } = request;
     if (mayBeOvertaken(primary.volume, attachment, seen, writes)) {
       const now = this.clock.now();
-      const confirmed = seen.term === primary.leader.term && now - (confirmedAt ?? -Infinity) < CONFIRMATION_MS;
+      const confirmed = seen.term === primary.leader.term && now - (seen.confirmedAt ?? -Infinity) < CONFIRMATION_MS;
       if (!confirmed) return this.#refuse(owner, () => outcomes.overtaken(owner, id, state.end, now));
     }
     const end = primary.write({ attachment, sequence }, toBlocks(writes, partial));

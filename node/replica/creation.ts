@@ -101,8 +101,7 @@ export async function forceReplica(host: Host, replica: Replica): Promise<void> 
   await replica.restart(async () => {
     if (uncut) await replica.cutSuspectTail(before);
     const { synced, durable, term: votedTerm, token } = replica.record.fields;
-    const events = { checkpointed: () => undefined, failed: () => undefined };
-    const volume = await Volume.open(replica.storage, { synced, durable, limit: Infinity }, events);
+    const volume = await Volume.open(replica.storage, { synced, durable, limit: Infinity });
     try {
       await volume.cutTail();
       const { state } = volume;

@@ -261,10 +261,7 @@ export class Replica implements Owner {
     if (storage.roots.length === 0 && synced === 0) return;
     const trusted = condition === 'copy' ? durable : suspect ? synced : Infinity;
     const marks = { synced, durable: condition === 'frozen' ? Infinity : durable, limit: Math.min(limit, trusted) };
-    const volume: Volume = await Volume.open(storage, marks, {
-      checkpointed: () => this.volume === volume && this.#checkpointed(),
-      failed: (error) => this.volume === volume && this.fail(error),
-    });
+    const volume = await Volume.open(storage, marks);
     const short = volume.state.end < synced;
     this.uncut = condition !== 'copy' && (short || suspect);
     try {
@@ -279,6 +276,10 @@ export class Replica implements Owner {
     // Having lost synced entries, it must not pass for the voter that had them.
     this.self = { host: this.host.id, token: this.uncut ? this.host.platform.random.token() : record.fields.token };
     this.volume = volume;
+    volume.events = {
+      checkpointed: () => this.#checkpointed(),
+      failed: (error) => this.volume === volume && this.fail(error),
+    };
     this.upkeep = new Upkeep(this.host, this, volume);
     if (condition === 'member' || condition === 'tentative')
       this.consensus = new Consensus(this.host, this, volume, !fresh);

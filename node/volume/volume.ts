@@ -47,6 +47,8 @@ export class Volume {
   synced: LogAddress;
   durable: LogAddress;
   syncFailure = false;
+  /** Set once it is open. A checkpoint that fails before then stays frozen, and is tried again. */
+  events: VolumeEvents | undefined;
   readonly #head: Head;
   readonly #syncs = new Serial();
   #frozen: Checkpoint | undefined;
@@ -57,7 +59,6 @@ export class Volume {
   private constructor(
     readonly storage: Storage,
     marks: Marks,
-    private readonly events: VolumeEvents,
   ) {
     const checkpoint = storage.roots.at(-1);
     if (!checkpoint) throw damaged(`The database has no checkpoint for ${storage.directory}.`);
@@ -77,8 +78,8 @@ export class Volume {
    * Loads the last checkpoint and replays the entries after it, up to the first that is damaged. It changes
    * no file: the caller compares the end with its marks, and calls `cutTail` before it appends.
    */
-  static async open(storage: Storage, marks: Marks, events: VolumeEvents): Promise<Volume> {
-    const volume = new Volume(storage, marks, events);
+  static async open(storage: Storage, marks: Marks): Promise<Volume> {
+    const volume = new Volume(storage, marks);
     try {
       await volume.#replay(marks.limit);
     } catch (error) {
@@ -243,7 +244,7 @@ export class Volume {
     } catch (error) {
       this.#saving = undefined;
       // Without room the checkpoint stays frozen, and is tried again with the next news.
-      if (codeOf(error) !== 'no-space') this.events.failed(error);
+      if (codeOf(error) !== 'no-space') this.events?.failed(error);
       return;
     }
     this.#head.borrow({ address: state.end, page, version: state.version, size: state.size });
@@ -252,7 +253,7 @@ export class Volume {
     this.versions.thaw();
     this.settled = state;
     this.#frozen = this.#saving = undefined;
-    if (!this.#closed) this.events.checkpointed();
+    if (!this.#closed) this.events?.checkpointed();
     this.#checkpoint();
   }
 }

@@ -43,8 +43,25 @@ export class Client {
     await this.close();
   }
 
+  /** Reads or writes the first block until that time. */
+  async repeat(kind, until) {
+    const { scheduler } = this.world;
+    for (; !this.#closed && scheduler.now < until; await scheduler.sleep(150)) {
+      await this[kind](0, 8).catch((error) => this.#judge(error));
+    }
+  }
+
+  /** Sends a write, and hangs up without waiting for the answer. */
+  async writeAndLeave() {
+    const writing = this.write(0, 8).catch((error) => this.#judge(error));
+    await this.world.scheduler.sleep(5);
+    this.#closed = true;
+    await this.close();
+    await writing;
+  }
+
   async close() {
-    await this.#call((device) => device.close()).catch(() => {});
+    await this.#call((device) => device?.close()).catch(() => {});
     this.#abandon();
   }
 

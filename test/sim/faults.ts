@@ -1,4 +1,5 @@
 import { HEADER_BYTES } from '../../node/log/segment.ts';
+import { Client } from './client.ts';
 import { tolerate } from './operator.ts';
 
 /**
@@ -20,10 +21,38 @@ export class Faults {
       : machine;
     this.world.log?.(`FAULT ${kind} on ${target.name} for ${durationMs.toFixed(0)} ms`);
     this.world.count(`faults: ${kind}`);
+    const ambush =
+      ['isolate', 'stall', 'pause', 'cutOneWay'].includes(kind) && durationMs > 1200 && (await this.#ambush(target));
     const end = this[kind](target, durationMs);
+    if (ambush) this.world.track(ambush(durationMs));
     await scheduler.sleep(durationMs);
     this.world.log?.(`END ${kind} on ${target.name}`);
     await end?.();
+  }
+
+  /** Readies a client on the host that is about to be struck, and a rival elsewhere, both for the same sectors. */
+  async #ambush(victim) {
+    const { world } = this;
+    const { random, operator, machines, scheduler } = world;
+    const disk =
+      operator.liveDisks.find((live) => operator.primaryOf(live) === victim) ?? random.pick(operator.liveDisks);
+    const clients = [victim, random.pick(machines.filter((other) => other !== victim))].map(
+      (host) => new Client(world, disk, host),
+    );
+    const opening = Promise.all(
+      clients.map((client) => client.machine.node && client.open().then(() => true, tolerate)),
+    );
+    const opened = await Promise.race([opening, scheduler.sleep(100)]);
+    if (!opened?.every(Boolean))
+      return world.track(opening.then(() => Promise.all(clients.map((client) => client.close()))));
+    const [stranded, rival] = clients;
+    return (durationMs) => {
+      const until = (ms) => scheduler.now + ms;
+      const first =
+        operator.primaryOf(disk) === victim ? stranded.repeat('read', until(durationMs)) : stranded.writeAndLeave();
+      const second = rival.repeat('write', until(durationMs - 200)).then(() => rival.repeat('read', until(600)));
+      return Promise.all([first, second]).then(() => Promise.all(clients.map((client) => client.close())));
+    };
   }
 
   async start(machine) {
@@ -91,6 +120,16 @@ export class Faults {
     const { network, random } = this.world;
     for (const fault of ['loss', 'duplication', 'lateness']) network[fault] = random.pick([0, 0.03, 0.3]);
     return () => void (network.loss = network.duplication = network.lateness = 0);
+  }
+
+  /** Elections then overlap, and the primary is lost so that there is one. */
+  slowNetwork(machine) {
+    this.world.network.latencyMs = this.world.random.pick([60, 200]);
+    const end = this.isolate(machine);
+    return () => {
+      this.world.network.latencyMs = 1;
+      end();
+    };
   }
 
   slowDisk(machine) {

@@ -5,6 +5,7 @@ export class Network {
   /** The share of messages that are held up, for up to `longDelayMs`, while later ones pass them. */
   lateness = 0;
   longDelayMs = 3000;
+  latencyMs = 1;
   /** Directions, as `from>to`, that carry nothing. */
   cut = new Set();
   /** Directions whose messages are all held until the time given, as TCP does through a short outage. */
@@ -26,7 +27,7 @@ export class Network {
     const text = JSON.stringify(header);
     const bytes = Buffer.concat(payload);
     const earliest = Math.max(this.#lastArrival.get(direction + lane) ?? 0, this.stalled.get(direction) ?? 0);
-    const arrival = Math.max(earliest + 0.001, scheduler.now + random.between(0.05, 1));
+    const arrival = Math.max(earliest + 0.001, scheduler.now + random.between(0.05, this.latencyMs));
     this.#lastArrival.set(direction + lane, arrival);
     for (let copies = random.chance(this.duplication) ? 2 : 1; copies > 0; copies--) {
       const lateMs = copies > 1 || random.chance(this.lateness) ? this.longDelayMs * random.fraction() ** 4 : 0;
@@ -38,6 +39,7 @@ export class Network {
 
   heal() {
     this.loss = this.duplication = this.lateness = 0;
+    this.latencyMs = 1;
     this.cut.clear();
   }
 }

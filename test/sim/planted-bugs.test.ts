@@ -5,7 +5,7 @@ import { Primary } from '../../node/replica/primary.ts';
 import { Violation } from './layout.ts';
 import { simulate } from './simulation.ts';
 
-const MAX_SEEDS = 1000;
+const MAX_SEEDS = 500;
 
 const restores = [];
 afterEach(() => restores.splice(0).forEach((restore) => restore()));
@@ -55,8 +55,8 @@ test('reading without the lease is caught', async () => {
 
 test('accepting a stale write is caught', async () => {
   plant(WriteQueue, 'add', function (add, owner, request, payload) {
-    const seen = { term: this.primary.leader.term, end: Infinity };
-    return add(owner, { ...request, seen, confirmedAt: Infinity }, payload);
+    const seen = { term: this.primary.leader.term, end: Infinity, confirmedAt: Infinity };
+    return add(owner, { ...request, seen }, payload);
   });
   await expectCaught(/had replaced/);
 });

@@ -18,19 +18,20 @@ const HOST_FAULTS = {
   pause: 2,
   isolate: 3,
   cutOneWay: 2,
-  stall: 2,
+  stall: 3,
   slowDisk: 1,
   jumpClock: 0.5,
   fill: 1.5,
 };
 const DESTRUCTIVE_FAULTS = { wipe: 1, rot: 3, rotDatabase: 0.7, loseDatabase: 0.5, failSync: 1 };
-const WIDE_FAULTS = { badNetwork: 3, blackout: 1 };
+const WIDE_FAULTS = { badNetwork: 3, slowNetwork: 2, blackout: 1 };
 
 /** One seeded run: clients and an operator at work under faults, and then a demand for full recovery. */
 class World {
   lastValue = 0;
   counts = {};
   #calm = false;
+  #running = 0;
 
   constructor(seed, { log, tracesMessages }) {
     const random = (this.random = new Random(seed));
@@ -57,6 +58,12 @@ class World {
     this.counts[what] = (this.counts[what] ?? 0) + 1;
   }
 
+  /** The job must end once the faults have. */
+  track(job) {
+    this.#running++;
+    this.scheduler.spawn(() => job.then(() => this.#running--));
+  }
+
   async run() {
     const { scheduler, random, machines, operator } = this;
     await Promise.all(machines.map((machine) => machine.start()));
@@ -65,11 +72,10 @@ class World {
     this.#every(20, () => this.#noteLeaders());
     const jobs = [this.#injectFaults(), ...Array.from({ length: 2 + random.below(2) }, () => this.#runClients())];
     if (random.chance(0.7)) jobs.push(this.#runCommands());
-    let running = jobs.length;
-    for (const job of jobs) scheduler.spawn(() => job.then(() => running--));
+    for (const job of jobs) this.track(job);
     await scheduler.sleep(FAULTY_MS);
     this.#calm = true;
-    await this.#demand('every request ends', () => running === 0);
+    await this.#demand('every request ends', () => this.#running === 0);
     await this.#demand('every disk is whole', () => this.#isWhole());
     for (const disk of operator.liveDisks) await this.#inTime(`disk ${disk.id} checks out`, () => this.#verify(disk));
     for (const disk of operator.liveDisks) await operator.remove(disk).catch(tolerate);

@@ -120,14 +120,16 @@ test('a delayed write does not land on a newer one from another host', () =>
   story({ hosts: 5 }, async (cluster, a, b, c, first, second) => {
     const disk = await cluster.create([a, b, c], SIZE);
     const stale = await cluster.open(first, disk);
+    const bystander = await cluster.open(first, disk);
     let aborted = false;
     stale.device.onAbort = () => (aborted = true);
     for (const { name } of [a, b, c])
       cluster.network.stalled.set(`${first.name}>${name}`, cluster.scheduler.now + 5000);
+    const unrelated = bystander.write(8192, cluster.bytes(4096));
     const outcome = expect(stale.write(0, cluster.bytes(4096))).rejects.toThrow();
     const newer = cluster.bytes(4096);
     await cluster.write(second, disk, 0, newer);
-    await outcome;
+    await Promise.all([outcome, unrelated]);
     expect(aborted).toBe(true);
     expect((await cluster.readAll(second, disk)).subarray(0, 4096)).toEqual(newer);
   }));

@@ -27,6 +27,18 @@ test('a stream copies a disk, and one from a version brings the copy up to date'
     await expect(cluster.ingest(source, delta)).rejects.toMatchObject({ code: 'conflict' });
   }));
 
+test('a copy takes, and restarts with, a stream that spans many checkpoints', () =>
+  story({ hosts: 2, policy: { historyKeepMs: 60_000 } }, async (cluster, source, target) => {
+    const disk = await cluster.create([source], SIZE);
+    await cluster.write(source, disk, 0, cluster.bytes(SIZE));
+    await cluster.scheduler.sleep(120_000);
+    for (let count = 0; count < 30; count++) await cluster.write(source, disk, 0, cluster.bytes(SIZE));
+    await cluster.ingest(target, await cluster.stream(source, { since: disk }));
+    target.cutPower();
+    await target.start();
+    expect(await contentOf(cluster, target, disk)).toEqual(await cluster.readAll(source, disk));
+  }));
+
 test('a stream that leaves a gap, or is of a collected version, is refused', () =>
   story({ hosts: 2, policy: { historyKeepMs: 60_000 } }, async (cluster, source, target) => {
     const disk = await cluster.create([source], SIZE);
