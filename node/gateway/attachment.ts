@@ -17,7 +17,9 @@ import {
 const TICK_MS = 50;
 /** A request this old is asked after; a primary that is silent for this long is looked past. */
 const STALL_MS = 250;
+/** An attach queues behind bulk data, so the patience for it doubles each time that it runs out. */
 const ATTACH_MS = 500;
+const MAX_ATTACH_MS = 16_000;
 /** Without a majority the search goes on for good, at this pace. */
 const SLOW_SEARCH_MS = 250;
 const QUICK_SEARCH_FOR_MS = 3000;
@@ -55,6 +57,7 @@ export class Attachment {
   #askedAt = -Infinity;
   /** How long to wait before the next sending. */
   #pauseMs = 0;
+  #attachMs = ATTACH_MS;
   #wanted = true;
   #timer: Timer | undefined;
   #sendDue = false;
@@ -255,6 +258,7 @@ export class Attachment {
     this.#seen = { term, end };
     this.#heardAt = this.host.platform.clock.now();
     this.#wanted = false;
+    this.#attachMs = ATTACH_MS;
     ({ size: this.size, version: this.version } = answer);
     this.attachments++;
     this.waiters.check();
@@ -326,7 +330,10 @@ export class Attachment {
   #tick(now: number): void {
     const link = this.#link;
     const silentMs = now - this.#heardAt;
-    if (link.state === 'attaching' && now - link.since > ATTACH_MS) this.#link = { state: 'searching' };
+    if (link.state === 'attaching' && now - link.since > this.#attachMs) {
+      this.#link = { state: 'searching' };
+      this.#attachMs = Math.min(2 * this.#attachMs, MAX_ATTACH_MS);
+    }
     if (link.state === 'attached') {
       const oldest = this.#backlog.sent.values().next().value;
       if (!oldest || now - oldest.sentAt < STALL_MS / 2) return this.finder.rest();

@@ -1,4 +1,4 @@
-import { codeOf } from '../api/errors.ts';
+import { CloudfsError, codeOf } from '../api/errors.ts';
 import type { LogAddress } from '../api/ids.ts';
 import { damaged } from '../platform/format.ts';
 import { type Files, type Platform, sleep } from '../platform/platform.ts';
@@ -37,7 +37,9 @@ export class Segments {
   #list: Segment[] = [];
   /** The segment that takes the next entry, if that may share a file with the last. */
   #active: LogSegment | undefined;
-  readonly #unsynced = new Set<LogSegment>();
+  readonly #unsynced = new Set<string>();
+  /** The sync of a patch may be the one to hear that appended bytes were lost, and the next `sync` must say so. */
+  #patchFailure: Error | undefined;
   #directoryUnsynced = false;
 
   constructor(
@@ -103,11 +105,14 @@ export class Segments {
 
   /** Overwrites damaged bytes with the right ones. */
   async patch(address: LogAddress, bytes: Buffer): Promise<void> {
-    const { segment, end } = this.#find(address);
+    const { owner, segment, end } = this.#find(address);
     if (!segment || address + bytes.length > end) throw damaged(`No segment has a place for address ${address}.`);
     segment.readers++;
     try {
       await segment.patch(address, bytes);
+    } catch (error) {
+      if (error instanceof Error && !(error instanceof CloudfsError)) owner.#patchFailure = error;
+      throw error;
     } finally {
       segment.readers--;
     }
@@ -128,23 +133,26 @@ export class Segments {
       segment.create();
       this.#active = segment;
     }
-    this.#unsynced.add(segment);
+    this.#unsynced.add(segment.path);
     this.#files.write(segment.path, entry.bytes, segment.positionOf(entry.address));
   }
 
   /** Syncs what was appended before the call. One call at a time. */
   async sync(): Promise<void> {
-    const syncs = [...this.#unsynced].map((segment) => this.#files.sync(segment.path));
+    const syncs = [...this.#unsynced].map((path) => this.#files.sync(path));
     if (this.#directoryUnsynced) syncs.push(this.#files.syncDirectory(this.directory));
     this.#unsynced.clear();
     this.#directoryUnsynced = false;
     await Promise.all(syncs);
+    const failure = this.#patchFailure;
+    this.#patchFailure = undefined;
+    if (failure) throw failure;
   }
 
   /** Has the next `sync` cover what an earlier process may have left unsynced from `address` on. */
   distrust(address: LogAddress): void {
     for (const segment of this.#list.slice(Math.max(0, this.#indexOf(address)))) {
-      if (segment instanceof LogSegment) this.#unsynced.add(segment);
+      if (segment instanceof LogSegment) this.#unsynced.add(segment.path);
     }
     this.#directoryUnsynced = true;
   }
@@ -155,7 +163,7 @@ export class Segments {
     this.#list = this.#list.filter((segment) => segment.start < address);
     this.#active = undefined;
     for (const segment of later.reverse()) {
-      this.#unsynced.forEach((known) => known.name === segment.name && this.#unsynced.delete(known));
+      this.#unsynced.delete(segment.path);
       await this.#files.remove(segment.path);
     }
     if (later.length > 0) await this.#files.syncDirectory(this.directory);
@@ -217,6 +225,7 @@ export class Segments {
     this.#list = [...this.#list.filter((segment) => !old.includes(segment)), ...added].sort(byPrecedence);
     for (const segment of old) {
       if (segment === this.#active) this.#active = undefined;
+      this.#unsynced.delete(segment.path);
       while (segment.readers > 0) await sleep(this.platform.clock, 1);
       await this.#files.remove(segment.path);
     }
@@ -226,12 +235,12 @@ export class Segments {
     return lastAtMost(this.#list.length, (index) => this.#list[index]?.start, address);
   }
 
-  #find(address: LogAddress): { segment: Segment | undefined; end: LogAddress } {
+  #find(address: LogAddress): { owner: Segments; segment: Segment | undefined; end: LogAddress } {
     const depth = lastAtMost(this.#layers.length, (index) => this.#layers[index]?.address, address);
     const owner = this.#layers[depth]?.segments ?? this;
     const index = owner.#indexOf(address);
     const end = Math.min(owner.#list[index + 1]?.start ?? Infinity, this.#layers[depth + 1]?.address ?? Infinity);
-    return { segment: owner.#list[index], end };
+    return { owner, segment: owner.#list[index], end };
   }
 
   async #sizeOf(segment: Segment): Promise<number> {

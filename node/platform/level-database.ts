@@ -113,7 +113,8 @@ export class LevelDatabase implements Database {
   }
 
   #unreadable(error: unknown): CloudfsError {
-    const code = this.store.status === 'open' ? 'damaged' : 'unavailable';
+    const passing = this.store.status !== 'open' || /Too many open files|Cannot allocate memory/.test(messageOf(error));
+    const code = passing ? 'unavailable' : 'damaged';
     return new CloudfsError(code, `The database cannot be read: ${messageOf(error)}`, { cause: error });
   }
 }

@@ -21,8 +21,11 @@ export type Room = 'ample' | 'low' | 'full';
 export interface Files {
   /** Resolves with the number of bytes read, which is short only at the end of the file. */
   read(path: string, into: Buffer, position: number): Promise<number>;
-  /** Hands the bytes to the operating system, making the file if need be. Throws `no-space`. */
-  write(path: string, bytes: Buffer, position: number): void;
+  /**
+   * Hands the bytes to the operating system, making the file if need be. Throws `no-space`. No sync will ask
+   * after `expendable` bytes.
+   */
+  write(path: string, bytes: Buffer, position: number, expendable?: boolean): void;
   sync(path: string): Promise<void>;
   truncate(path: string, sizeBytes: number): Promise<void>;
   size(path: string): Promise<number>;

@@ -61,10 +61,10 @@ export class SystemFiles implements Files {
     return bytes;
   }
 
-  write(path: string, bytes: Buffer, position: number): void {
+  write(path: string, bytes: Buffer, position: number, expendable = false): void {
     try {
       const descriptor = this.#open(path, fs.constants.O_RDWR | fs.constants.O_CREAT);
-      descriptor.unsynced = true;
+      descriptor.unsynced ||= !expendable;
       for (let done = 0; done < bytes.length;) {
         done += fs.writeSync(descriptor.fd, bytes, done, bytes.length - done, position + done);
       }

@@ -187,7 +187,8 @@ export class Consensus implements Driver {
         return this.owner.cut(effect.address);
       case 'sync':
         this.#syncTo = this.volume.state.end;
-        return this.#startSync();
+        // Somebody else may have synced the volume meanwhile.
+        return this.volume.synced >= this.#syncTo ? this.raft.synced(now) : this.#startSync();
       case 'load':
         return void this.#load(effect);
     }

@@ -75,7 +75,10 @@ export async function createReplica(
     for (const entry of entries) storage.segments.append(entry);
     await storage.segments.sync();
     const page = start?.root.page ?? 0;
-    await storage.commit((manifest) => ({ manifest: { ...withRoot(manifest, state, page), floor: state.end }, state }));
+    await storage.commit((manifest) => ({
+      manifest: { ...withRoot(manifest, state, page), floor: state.end, latest: state.end },
+      state,
+    }));
     await record.save({ synced: state.end, durable: state.end });
   };
   try {
@@ -112,6 +115,7 @@ export async function forceReplica(host: Host, replica: Replica): Promise<void> 
       await replica.record.save({ incarnation, synced: state.end, durable: state.end });
     } finally {
       await volume.close();
+      if (volume.syncFailure) await replica.record.save({ suspect: true });
     }
   });
   replica.wake();

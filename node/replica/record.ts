@@ -84,6 +84,6 @@ export class ReplicaRecord {
     await this.files.sync(path);
     if (serial === 1) await this.files.syncDirectory(this.directory);
     this.serial = serial;
-    this.files.write(path, slot, ((serial + 1) % 2) * SLOT_BYTES);
+    this.files.write(path, slot, ((serial + 1) % 2) * SLOT_BYTES, true);
   }
 }

@@ -103,12 +103,7 @@ export class Replica implements Owner {
         await this.#close();
         await job();
       } finally {
-        try {
-          if (!this.broken && !this.#shutDown) await this.#open(options.limit ?? Infinity, options.fresh ?? false);
-        } finally {
-          if (--this.#restarts > 0) this.#halt();
-          this.stepped();
-        }
+        await this.#reopen(options.limit ?? Infinity, options.fresh ?? false);
       }
     });
   }
@@ -149,6 +144,9 @@ export class Replica implements Owner {
   async cutSuspectTail(address: LogAddress): Promise<void> {
     const { fields } = this.record;
     await this.record.save({ token: this.self.token, suspect: true, synced: Math.min(fields.synced, address) });
+    await this.storage.commit((manifest) => ({
+      manifest: { ...manifest, roots: manifest.roots.filter((root) => root.address <= address) },
+    }));
     await this.storage.segments.truncate(address);
     await this.record.save({ suspect: false, durable: Math.min(fields.durable, address) });
   }
@@ -183,7 +181,8 @@ export class Replica implements Owner {
     if (primary !== this.#lastPrimary) this.upkeep?.elected();
     this.#lastPrimary = primary;
     this.#followersHold.address = primary?.leader.neededFrom(this.host.platform.clock.now()) ?? Infinity;
-    if (this.fault !== null && consensus && volume && this.isVoter && volume.state.membersEnd <= volume.durable) {
+    const votes = consensus && volume && this.isVoter && volume.state.membersEnd <= volume.durable;
+    if (votes || (volume && this.condition === 'copy')) {
       this.fault = null;
     }
     this.upkeep?.poke();
@@ -251,6 +250,20 @@ export class Replica implements Owner {
     await Promise.all([upkeep?.stop(), volume?.close()]);
     // A sync that was under way may have failed, with nobody left to hear of it.
     if (volume?.syncFailure) await this.record.save({ suspect: true });
+  }
+
+  async #reopen(limit: LogAddress, fresh: boolean): Promise<void> {
+    try {
+      if (!this.broken && !this.#shutDown) await this.#open(limit, fresh);
+      if (this.#restarts > 1) this.#halt();
+    } catch (error) {
+      // Whoever asked for the restart hears of it too, but may not be one to try again.
+      this.fail(error);
+      throw error;
+    } finally {
+      this.#restarts--;
+      this.stepped();
+    }
   }
 
   async #open(limit: LogAddress, fresh: boolean): Promise<void> {

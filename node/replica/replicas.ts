@@ -136,6 +136,7 @@ export class Replicas {
   /** Deletes a replica's data, as soon as no branch here reads it. `removed` leaves a tombstone. */
   async remove(replica: Replica, condition: 'removed' | 'retired'): Promise<void> {
     if (this.#leaving.has(replica)) return replica.waiters.until(() => !this.#leaving.has(replica));
+    if (this.#ownerOf(replica.storage) !== replica) return;
     this.#leaving.add(replica);
     try {
       await replica.restart(() => replica.record.save({ condition }));
@@ -222,7 +223,7 @@ export class Replicas {
       const { removedEnd, members } = volume.state;
       if (removedEnd !== null && removedEnd <= volume.durable) this.#announceRemoval(replica, members);
     }
-    const whole = replica.fault === null && replica.isVoter;
+    const whole = replica.fault === null && (replica.isVoter || (replica.condition === 'copy' && volume !== undefined));
     if (whole && this.#byDisk.get(disk)?.some(({ condition }) => condition === 'replaced')) {
       void this.#inBackground(replica, this.#dropReplaced(disk));
     }

@@ -1,3 +1,4 @@
+import type { Incarnation } from '../api/disk.ts';
 import { CloudfsError } from '../api/errors.ts';
 import { advanceTip, continues, type Entry, type Tip } from '../log/entry.ts';
 import { lastTerm, termBefore } from '../log/terms.ts';
@@ -97,6 +98,7 @@ export class Intake {
     if (this.#image || this.#skipping || this.#uncommitted || state.disk !== replica.disk) {
       throw invalidStream('The stream has an image out of place.');
     }
+    this.#checkIncarnation(state.incarnation);
     this.#skipping = this.#has(state);
     if (this.#skipping) return;
     if (!sameIncarnation(replica.incarnation, start.incarnation)) throw misfit('the disk has been forced since.');
@@ -105,6 +107,11 @@ export class Intake {
     if (!start.resumable && after > ownEnd(replica)) throw this.#gap();
     this.#image = await StagedImage.begin(replica, note, after);
     this.#tip = tipOf(state);
+  }
+
+  /** A part of the stream that the replica seems to have must not come from after a `force` that it never saw. */
+  #checkIncarnation({ generation }: Incarnation): void {
+    if (generation > this.replica.incarnation.generation) throw misfit('the disk has been forced since.');
   }
 
   #gap(): CloudfsError {
@@ -119,6 +126,7 @@ export class Intake {
       throw invalidStream('The stream has an entry out of place.');
     if (!tip || entry.address > tip.end) throw this.#gap();
     if (entry.end <= tip.end && !this.#uncommitted && !this.#image) {
+      if (entry.command?.kind === 'force') this.#checkIncarnation(entry.command.incarnation);
       if (entry.end === tip.end && entry.bytes.readUInt32LE(4) !== tip.link) throw misfit('their histories differ.');
       return;
     }

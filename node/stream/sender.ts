@@ -62,7 +62,8 @@ export class StreamSender {
       if (mode === 'follow') yield* this.#follow(from);
       yield encodeNote({ kind: 'end' });
     } catch (error) {
-      if (error instanceof DamagedDatabase) replica.rebuildIfPossible(error);
+      // Once aborted it holds no root, so a page may simply have been freed.
+      if (error instanceof DamagedDatabase && !plan.signal.aborted) replica.rebuildIfPossible(error);
       throw error;
     } finally {
       this.#release();

@@ -60,7 +60,7 @@ export class StagedImage {
   ) {
     const { storage } = replica;
     const { base } = storage;
-    const own = storage.roots.at(-1);
+    const own = storage.roots.findLast(({ address }) => address <= ownEnd(replica));
     const inherited = base?.storage.roots.find(({ version }) => version === base.version);
     this.#start = own ? storage.hold(own) : inherited && base?.storage.hold(inherited);
     this.#map = new BlockMap(storage.pages, this.#start?.root.page ?? 0);

@@ -22,6 +22,7 @@ export async function adoptImage(storage: Storage, { roots, state, keepUntil, cu
       manifest: {
         roots: [...manifest.roots, ...added].sort((a, b) => a.address - b.address),
         floor: state.end,
+        latest: state.end,
         incoming: [],
         adoption: { cut },
         keepUntil,

@@ -18,7 +18,11 @@ function keptRoots(storage: Storage, manifest: Manifest, floor: LogAddress, pinn
     const asked = wanted.delete(root.version) || storage.isHeld(root);
     if (root.address < floor) return asked || all;
     const spacing = next ? next.address - previous : Infinity;
-    const kept = asked || root.address === floor || spacing > storage.platform.limits.checkpointBytes;
+    const kept =
+      asked ||
+      root.address === floor ||
+      root.address === manifest.latest ||
+      spacing > storage.platform.limits.checkpointBytes;
     if (kept) previous = root.address;
     return kept;
   });

@@ -23,10 +23,12 @@ export const rootSchema = z.object({
 export type Root = z.infer<typeof rootSchema>;
 
 const manifestSchema = z.object({
-  /** By address. Each from `floor` on is a checkpoint, with a stored state; start-up takes the last. */
+  /** By address. Each from `floor` on has a stored state, so a replay can start there. */
   roots: z.array(rootSchema),
   /** Entries are whole from here on. Below, only the blocks that a root refers to remain. */
   floor: countSchema,
+  /** The last checkpoint, where start-up begins. A root above it was made by replay, and indexed no versions. */
+  latest: countSchema,
   /** The maps of an image that is still arriving. */
   incoming: z.array(countSchema),
   /** An image has been taken, but its files are not all in place: the old log is still to `cut`, or is cut. */
@@ -41,7 +43,7 @@ export type Manifest = z.infer<typeof manifestSchema>;
 /** Dropping a snapshot may free any amount. */
 export const UNKNOWN_DEBT_BYTES = 2 ** 44;
 
-const EMPTY: Manifest = { roots: [], floor: 0, incoming: [], adoption: null, keepUntil: 0, debtBytes: 0 };
+const EMPTY: Manifest = { roots: [], floor: 0, latest: 0, incoming: [], adoption: null, keepUntil: 0, debtBytes: 0 };
 
 /** What is stored in one batch with a change of the manifest. */
 export interface Commit {

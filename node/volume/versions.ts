@@ -1,7 +1,7 @@
 import type { History } from '../api/node-procedures.ts';
 import { type LogAddress, type VersionId, versionIdSchema } from '../api/ids.ts';
 import type { Entry } from '../log/entry.ts';
-import { seal, sortable, unseal } from '../platform/format.ts';
+import { fromDatabase, seal, sortable, unseal } from '../platform/format.ts';
 import type { Put } from '../platform/platform.ts';
 import { bytesChangedBy, type State } from './state.ts';
 import type { Storage } from './storage.ts';
@@ -108,7 +108,7 @@ export class Versions {
     }
     const { platform, versionPrefix } = this.storage;
     for await (const [, stored] of platform.database.entries(versionPrefix, 'descending')) {
-      const run = new VersionRun(unseal(stored, 'The index of versions'));
+      const run = new VersionRun(fromDatabase(() => unseal(stored, 'The index of versions')));
       // A checkpoint may have stored the runs above in the meantime.
       if (run.address(0) < before) yield run;
     }

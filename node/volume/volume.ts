@@ -1,5 +1,5 @@
 import type { Point } from '../api/disk.ts';
-import { codeOf } from '../api/errors.ts';
+import { CloudfsError, codeOf } from '../api/errors.ts';
 import type { LogAddress } from '../api/ids.ts';
 import { blocksAreIntact, changesContent, continues, type Entry } from '../log/entry.ts';
 import { readEntries } from '../log/reader.ts';
@@ -60,7 +60,7 @@ export class Volume {
     readonly storage: Storage,
     marks: Marks,
   ) {
-    const checkpoint = storage.roots.at(-1);
+    const checkpoint = storage.roots.findLast(({ address }) => address === storage.manifest.latest);
     if (!checkpoint) throw damaged(`The database has no checkpoint for ${storage.directory}.`);
     if (storage.segments.packs.some((pack) => pack.end > storage.floor)) {
       throw damaged(`The database is older than the files in ${storage.directory}.`);
@@ -119,7 +119,8 @@ export class Volume {
     return this.#head.isReadyFor(entry);
   }
 
-  readyFor(entry: Entry): Promise<HeldRoot | undefined> {
+  async readyFor(entry: Entry): Promise<HeldRoot | undefined> {
+    await this.sync();
     return this.#head.readyFor(entry);
   }
 
@@ -134,11 +135,13 @@ export class Volume {
   sync(): Promise<void> {
     return this.#syncs.run(async () => {
       const { end } = this.state;
-      if (end <= this.synced || this.#closed) return;
+      if (end <= this.synced) return;
+      if (this.#closed) throw new CloudfsError('unavailable', 'The replica has been closed. Try again.');
       try {
         await this.storage.segments.sync();
       } catch (error) {
         this.#closed = this.syncFailure = true;
+        this.events?.failed(error);
         throw error;
       }
       this.synced = end;
@@ -163,6 +166,8 @@ export class Volume {
 
   /** Holds a root of a durable version. */
   async hold(point: Point): Promise<HeldRoot> {
+    // A stored root must not outlive the blocks that it refers to.
+    if (point.address > this.synced) await this.sync();
     const near = point.version === this.state.version || point.version === this.#frozen?.state.version;
     // A checkpoint gives that root without reading the log again.
     if (near && !this.storage.roots.some(({ version }) => version === point.version)) await this.checkpoint();
@@ -194,7 +199,7 @@ export class Volume {
       if (entries.length === 0) return;
       for (const entry of entries) {
         if (!continues(entry, this.state)) return;
-        const target = this.isReadyFor(entry) ? undefined : await this.readyFor(entry);
+        const target = this.isReadyFor(entry) ? undefined : await this.#head.readyFor(entry);
         this.#apply(entry);
         target?.release();
       }
@@ -240,7 +245,10 @@ export class Volume {
   async #save({ page, borrowed, ...content }: Checkpoint): Promise<void> {
     const { state } = content;
     try {
-      await this.storage.commit((manifest) => ({ ...content, manifest: withRoot(manifest, state, page) }));
+      await this.storage.commit((manifest) => ({
+        ...content,
+        manifest: { ...withRoot(manifest, state, page), latest: state.end },
+      }));
     } catch (error) {
       this.#saving = undefined;
       // Without room the checkpoint stays frozen, and is tried again with the next news.

@@ -14,7 +14,7 @@ function cpuMs(pid: number) {
   return (Number(fields[13]) + Number(fields[14])) * MS_PER_TICK;
 }
 
-test.runIf(process.env.BENCH)('the cost of idle disks', { timeout: 600_000 }, async () => {
+test('the cost of idle disks', { timeout: 600_000 }, async () => {
   const { hosts } = await startCluster(3, { separate: true });
   for (let i = 0; i < DISKS; i += 4) {
     await Promise.all([0, 1, 2, 0].map((index) => hosts[index].api('newdisk', { size: 2 ** 30 })));

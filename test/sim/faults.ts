@@ -189,7 +189,7 @@ export class Faults {
       const address = parseInt(path.slice(-18, -4), 16) + position - HEADER_BYTES;
       const noted = record.fields.synced;
       const damage = () => machine.disk.names.has(path) && machine.disk.rot(path, position);
-      if (path.endsWith('.pack') || address < noted) machine.call(() => record.save()).then(damage, tolerate);
+      if (path.endsWith('.pack') || address < noted) machine.call(() => record.save()).then(damage, () => {});
     }
   }
 

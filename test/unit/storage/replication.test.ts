@@ -309,3 +309,14 @@ test('a newer format is refused, and no file changes', () =>
       original.copy(bytes);
     }
   }));
+
+test('a client attaches though every data message takes over a second', () =>
+  story({ hosts: 2 }, async (cluster, host, far) => {
+    const disk = await cluster.create([host], SIZE);
+    const send = cluster.network.send.bind(cluster.network);
+    cluster.network.send = (...message) =>
+      cluster.scheduler.after(message[2] === 'bulk' ? 1200 : 0, () => send(...message));
+    const data = cluster.bytes(SIZE);
+    await cluster.write(far, disk, 0, data);
+    expect(await cluster.readAll(host, disk)).toEqual(data);
+  }));

@@ -157,3 +157,32 @@ test('the stream of a branch holds its whole content, though its parent has been
     await cluster.ingest(target, await cluster.stream(source, { since: branch }));
     expect(await contentOf(cluster, target, branch)).toEqual(content);
   }));
+
+test('a copy refuses the stream of a disk that was forced from an earlier version', () =>
+  story({ hosts: 4 }, async (cluster, a, b, c, target) => {
+    const disk = await cluster.create([a, b, c], SIZE);
+    c.kill();
+    await cluster.write(a, disk, 0, cluster.bytes(SIZE));
+    await cluster.ingest(target, await cluster.stream(a, { since: disk }));
+    a.kill();
+    b.kill();
+    await c.start();
+    await c.ask('force', { disk });
+    await cluster.write(c, disk, 0, cluster.bytes(4096));
+    await expect(cluster.ingest(target, await cluster.stream(c, { since: disk }))).rejects.toThrow(/forced/);
+  }));
+
+test('a damaged copy is replaced by the next stream, and its files go', () =>
+  story({ hosts: 2 }, async (cluster, source, target) => {
+    cluster.doom(target);
+    const disk = await cluster.create([source], SIZE);
+    await cluster.write(source, disk, 0, cluster.bytes(SIZE));
+    const whole = await cluster.stream(source, { since: disk });
+    await cluster.ingest(target, whole);
+    target.kill();
+    target.disk.database.clear();
+    await target.start();
+    await cluster.ingest(target, whole);
+    await cluster.until(() => target.disk.fileBytes() < 1.2 * SIZE);
+    expect(await target.ask('replicas')).toMatchObject([{ condition: 'copy', fault: null }]);
+  }));

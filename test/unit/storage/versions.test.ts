@@ -148,3 +148,30 @@ test('a hundred branches, each of the last, take the space of one and outlive th
     await host.start();
     expect((await cluster.readAll(host, disks.at(-1))).equals(content)).toBe(true);
   }));
+
+test('versions below one that was viewed are still listed after a crash', () =>
+  story({ hosts: 1 }, async (cluster, host) => {
+    const disk = await cluster.create([host], SIZE);
+    for (let count = 0; count < 5; count++) await cluster.write(host, disk, 0, cluster.bytes(BLOCK));
+    const before = await host.ask('history', { disk, limit: 10 });
+    await cluster.open(host, disk, before.versions[1]);
+    host.kill();
+    await host.start();
+    expect(await host.ask('history', { disk, limit: 10 })).toEqual(before);
+  }));
+
+test('damage to old history does not stop the only replica, and passes with the horizon', () =>
+  story({ hosts: 1, policy: { historyMaxBytes: 200 * BLOCK } }, async (cluster, host) => {
+    cluster.doom(host);
+    const disk = await cluster.create([host], SIZE);
+    const device = await cluster.open(host, disk);
+    await overwriteAtRandom(cluster, device, 150);
+    await device.flush();
+    const segments = () => host.disk.filePaths().filter((path) => path.endsWith('.log'));
+    const old = segments().slice(1, 4);
+    for (const path of old) host.disk.rot(path, 150);
+    for (let round = 0; round < 40; round++)
+      await overwriteAtRandom(cluster, device, 20).then(() => cluster.scheduler.sleep(2000));
+    expect((await host.ask('replicas'))[0].fault).toBeNull();
+    await cluster.until(() => !segments().some((path) => old.includes(path)));
+  }));
