@@ -76,9 +76,18 @@ function collected(): CloudfsError {
 
 /** Holds the root at a durable address, and makes it first if need be, by replay from the checkpoint before. */
 export async function holdAddress(storage: Storage, address: LogAddress): Promise<HeldRoot> {
+  // A branch and its pin ask for the same root at the same moment.
+  for (let running; (running = storage.replays.get(address));) await running.catch(() => undefined);
+  const existing = storage.roots.find((root) => root.address === address && address >= storage.floor);
+  if (existing) return storage.hold(existing);
+  const replay = replayTo(storage, address).finally(() => storage.replays.delete(address));
+  storage.replays.set(address, replay);
+  return replay;
+}
+
+async function replayTo(storage: Storage, address: LogAddress): Promise<HeldRoot> {
   const checkpoint = storage.roots.findLast((root) => root.address <= address && root.address >= storage.floor);
   if (!checkpoint) throw collected();
-  if (checkpoint.address === address) return storage.hold(checkpoint);
   const head = new Head(storage, checkpoint);
   const log = storage.holdLog(checkpoint.address);
   const { state } = head;

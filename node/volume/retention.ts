@@ -9,14 +9,14 @@ import { staleVersions } from './versions.ts';
 import type { Volume } from './volume.ts';
 
 /** Checkpoints that are no further apart than a replay may be long, and one root for each wanted version. */
-function keptRoots(storage: Storage, manifest: Manifest, floor: LogAddress, pinned: Point[], all: boolean): Root[] {
+function keptRoots(storage: Storage, manifest: Manifest, floor: LogAddress, pinned: Point[]): Root[] {
   const wanted = new Set<VersionId | undefined>(pinned.map(({ version }) => version));
   for (const branch of storage.branches) wanted.add(branch.base?.version);
   let previous = floor;
   return manifest.roots.filter((root, index) => {
     const next = manifest.roots[index + 1];
     const asked = wanted.delete(root.version) || storage.isHeld(root);
-    if (root.address < floor) return asked || all;
+    if (root.address < floor) return asked;
     const spacing = next ? next.address - previous : Infinity;
     const kept =
       asked ||
@@ -28,10 +28,12 @@ function keptRoots(storage: Storage, manifest: Manifest, floor: LogAddress, pinn
   });
 }
 
-async function retain(storage: Storage, floor: LogAddress, pinned: () => Point[], keepAll: boolean): Promise<void> {
+/** `pinned` is asked at the moment of the commit. */
+async function retain(storage: Storage, floor: LogAddress, pinned: () => Point[] | 'all'): Promise<void> {
   const puts = floor > storage.floor ? await staleVersions(storage, floor) : [];
   await storage.commit((manifest) => {
-    const roots = keptRoots(storage, manifest, floor, pinned(), keepAll);
+    const points = pinned();
+    const roots = points === 'all' ? manifest.roots : keptRoots(storage, manifest, floor, points);
     if (floor === manifest.floor && roots.length === manifest.roots.length) return undefined;
     const [from, to] = [manifest.floor, floor].map((address) =>
       manifest.roots.find((root) => root.address === address),
@@ -67,8 +69,9 @@ export async function applyRetention(volume: Volume): Promise<void> {
     const floor = Math.max(storage.floor, limit === horizon ? horizon : (checkpoint?.address ?? 0));
     holds.push(await holdAddress(storage, floor));
     // Entries between the floor and the horizon may roll back to a root that nothing else asks for.
-    const keepAll = floor < horizon || settled.end < storage.manifest.keepUntil;
-    await retain(storage, floor, () => volume.pinned, keepAll);
+    const isUnsure = (): boolean =>
+      floor < volume.settled.horizon.address || volume.settled.end < storage.manifest.keepUntil;
+    await retain(storage, floor, () => (isUnsure() ? 'all' : volume.pinned));
   } finally {
     for (const hold of holds) hold.release();
   }
@@ -76,5 +79,5 @@ export async function applyRetention(volume: Volume): Promise<void> {
 
 /** Drops every root of a replica that is gone, but for those that its branches read. */
 export function retainForBranches(storage: Storage): Promise<void> {
-  return retain(storage, NO_LOG, () => [], false);
+  return retain(storage, NO_LOG, () => []);
 }

@@ -104,6 +104,8 @@ export class Storage {
   readonly pages: PageStore;
   readonly healer = new Healer(this);
   readonly branches = new Set<Storage>();
+  /** The roots that are being made, by address. */
+  readonly replays = new Map<LogAddress, Promise<unknown>>();
   /** Every storage that shares pages with this one, itself included. */
   readonly #family: Set<Storage>;
   readonly #rootHolds = new Set<HeldRoot>();

@@ -82,17 +82,18 @@ test('branching and restarting a large disk that is being written', async () => 
   const [host] = cluster.hosts;
   const disk = await host.cli('newdisk', '3', '--size', '1P');
   await fio(host, disk, ...FILL, '--size=2g');
-  const writing = fio(host, disk, ...SCATTER, '--size=2g', '--runtime=20', '--time_based', '--rate_iops=5000');
+  const writing = fio(host, disk, ...SCATTER, '--size=2g', '--runtime=25', '--time_based', '--rate_iops=5000');
   await sleep(5000);
-  const seconds = { head: [], past: [] };
+  const seconds = { head: [], past: [], command: [] };
   for (let round = 0; round < 5; round++) {
-    seconds.head.push(await secondsOf(() => host.cli('branch', disk)));
-    seconds.past.push(await secondsOf(() => host.cli('branch', `${disk}@3s`)));
+    seconds.head.push(await secondsOf(() => host.api('branch', { rev: disk })));
+    seconds.past.push(await secondsOf(() => host.api('branch', { rev: `${disk}@3s` })));
+    seconds.command.push(await secondsOf(() => host.cli('branch', disk)));
   }
   await writing;
   await host.kill();
   console.log('seconds for a branch', seconds, 'and for a restart', await secondsOf(() => host.start()));
-  expect(await host.json('ls')).toHaveLength(11);
+  expect(await host.json('ls')).toHaveLength(16);
 });
 
 test('a history of a million versions', async () => {
