@@ -8,7 +8,7 @@ export class Follower {
   /** This log is known to equal the leader's up to here. */
   matched: LogAddress;
   durable: LogAddress;
-  leaderDurable: LogAddress = 0;
+  #leaderDurable: LogAddress = 0;
   #syncTo: LogAddress = 0;
   #sentAt = 0;
   #attempt = 0;
@@ -54,7 +54,7 @@ export class Follower {
 
   acknowledge(stalled = false): void {
     const { term, log, matched: written } = this;
-    this.durable = Math.max(this.durable, Math.min(this.leaderDurable, written));
+    this.durable = Math.max(this.durable, Math.min(this.#leaderDurable, written));
     const synced = Math.min(log.synced, written);
     if (synced < Math.min(this.#syncTo, written)) this.effects.push({ kind: 'sync' });
     this.effects.push({
@@ -76,7 +76,7 @@ export class Follower {
 
   #hear(message: MessageOf<'append' | 'heartbeat'>): void {
     this.#sentAt = Math.max(this.#sentAt, message.sentAt);
-    this.leaderDurable = Math.max(this.leaderDurable, message.durable);
+    this.#leaderDurable = Math.max(this.#leaderDurable, message.durable);
     this.#syncTo = Math.max(this.#syncTo, message.syncTo);
   }
 

@@ -64,11 +64,6 @@ export class Raft {
     return (this.leader ?? this.#follower)?.durable ?? this.#durable;
   }
 
-  /** How far the leader has said that its log is durable, which may be beyond the end of this one. */
-  get leaderDurable(): LogAddress {
-    return this.#follower?.leaderDurable ?? 0;
-  }
-
   /** The leader of the present term, if known. */
   get primary(): HostId | undefined {
     return this.leader ? this.self.host : this.#follower?.leader;

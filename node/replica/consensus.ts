@@ -242,8 +242,8 @@ export class Consensus implements Driver {
   }
 
   #hasRoomFor(entry: Entry): boolean {
-    // A checkpoint waits for the durable mark, which may wait for this very entry.
-    const lagging = this.volume.congested && entry.end <= this.raft.leaderDurable;
+    // A checkpoint that waits for the durable mark may be waiting for this very entry.
+    const lagging = this.volume.congested && this.volume.isCheckpointing;
     return !lagging && this.host.platform.files.freeBytes() > entry.bytes.length + LAST_FREE_BYTES;
   }
 

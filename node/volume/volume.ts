@@ -115,6 +115,11 @@ export class Volume {
     );
   }
 
+  /** A checkpoint waits for nothing but this host's own disk. */
+  get isCheckpointing(): boolean {
+    return this.#frozen !== undefined && this.#frozen.state.end <= this.durable;
+  }
+
   isReadyFor(entry: Entry): boolean {
     return this.#head.isReadyFor(entry);
   }

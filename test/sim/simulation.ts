@@ -1,7 +1,7 @@
 import { Client } from './client.ts';
 import { Faults } from './faults.ts';
 import { REGION_SECTORS, REGIONS, Violation } from './layout.ts';
-import { Machine, POLICY } from './machine.ts';
+import { Machine, POLICY, SMALL_LIMITS } from './machine.ts';
 import { Model } from './model.ts';
 import { Network } from './network.ts';
 import { Operator, tolerate } from './operator.ts';
@@ -69,7 +69,7 @@ class World {
     await Promise.all(machines.map((machine) => machine.start()));
     await operator.create(machines.slice(0, this.replicaCount));
     this.#every(300, () => operator.repair());
-    this.#every(20, () => this.#noteLeaders());
+    this.#every(20, () => this.#inspect());
     const jobs = [this.#injectFaults(), ...Array.from({ length: 2 + random.below(2) }, () => this.#runClients())];
     if (random.chance(0.7)) jobs.push(this.#runCommands());
     for (const job of jobs) this.track(job);
@@ -89,10 +89,24 @@ class World {
     });
   }
 
-  #noteLeaders() {
+  #inspect() {
     for (const machine of this.machines) {
-      for (const { disk, consensus } of machine.node?.replicas.all() ?? []) {
+      for (const { disk, consensus, volume, waiters } of machine.node?.replicas.all() ?? []) {
         if (consensus?.primary) this.model.noteLeader(disk, consensus.primary.leader.term, machine);
+        if (!volume) continue;
+        const { pages } = volume.storage.commons;
+        const sizes = {
+          'bytes of cached pages': [pages.stored.calculatedSize, SMALL_LIMITS.pageCacheBytes],
+          'bytes of changed pages': [pages.unstoredBytes, 4 * SMALL_LIMITS.pageCacheBytes],
+          'bytes of log beyond the checkpoint': [
+            volume.state.end - volume.settled.end,
+            8 * SMALL_LIMITS.checkpointBytes,
+          ],
+          'waiting calls': [waiters.count + (consensus?.primary?.waiters.count ?? 0), 256],
+        };
+        for (const [what, [size, bound]] of Object.entries(sizes)) {
+          if (size > bound) throw new Violation(`${machine.name} has ${size} ${what}, which is beyond the bound.`);
+        }
       }
     }
   }
