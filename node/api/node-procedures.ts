@@ -13,7 +13,7 @@ import {
 import { countSchema, diskIdSchema, hostIdSchema, tokenSchema, versionIdSchema } from './ids.ts';
 
 /** What one host knows of one disk, without asking any other. */
-export const replicaReportSchema = z.object({
+const replicaReportSchema = z.object({
   disk: diskIdSchema,
   token: tokenSchema,
   condition: z.enum([
@@ -49,7 +49,7 @@ export const replicaReportSchema = z.object({
 });
 export type ReplicaReport = z.infer<typeof replicaReportSchema>;
 
-export const changeSchema = z.discriminatedUnion('kind', [
+const changeSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('resize'), size: diskSizeSchema }),
   z.object({ kind: z.literal('rename'), name: nameSchema }),
   z.object({ kind: z.literal('remove') }),

@@ -13,7 +13,7 @@ export type PageId = number;
 export const LEAF_BLOCKS = 256;
 export const INNER_SLOTS = 1024;
 export const LEAF_BYTES = LEAF_BLOCKS * 12;
-export const INNER_BYTES = INNER_SLOTS * 8;
+const INNER_BYTES = INNER_SLOTS * 8;
 /** The height of the root. Leaves have height 0. */
 export const ROOT_HEIGHT = 3;
 

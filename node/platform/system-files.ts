@@ -27,7 +27,7 @@ interface Descriptor {
   forgotten: boolean;
 }
 
-export function isOutOfSpace(error: unknown): boolean {
+function isOutOfSpace(error: unknown): boolean {
   return codeOf(error) === 'ENOSPC' || codeOf(error) === 'EDQUOT';
 }
 

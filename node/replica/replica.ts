@@ -172,7 +172,11 @@ export class Replica implements Owner {
 
   /** For damage that cannot be healed in place. The only replica of a disk goes on serving what it can. */
   rebuildIfPossible(error: unknown): void {
-    if ((this.volume?.state.members.voters.length ?? 0) > 1 || this.condition === 'copy') this.fail(error);
+    if (
+      (this.volume?.state.members.voters ?? []).some(({ host }) => host !== this.host.id) ||
+      this.condition === 'copy'
+    )
+      this.fail(error);
   }
 
   stepped(): void {

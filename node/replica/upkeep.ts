@@ -1,5 +1,4 @@
 import { CloudfsError, codeOf } from '../api/errors.ts';
-import { DamagedDatabase } from '../platform/format.ts';
 import { nextTurn, type Timer } from '../platform/platform.ts';
 import { collect, LIVE_SHARE, type Spend } from '../volume/collector.ts';
 import { applyRetention } from '../volume/retention.ts';
@@ -199,8 +198,8 @@ export class Upkeep {
     this.track(job)
       .catch((error: unknown) => {
         if (this.#stopped || codeOf(error) === 'not-primary') return;
-        // Damage to old history, which no peer has either, is no reason to stop serving the head.
-        if (error instanceof DamagedDatabase) this.replica.rebuildIfPossible(error);
+        // Peers cannot heal history that they have collected already, but an image from them passes over it.
+        if (codeOf(error) === 'damaged') this.replica.rebuildIfPossible(error);
         else if (!(error instanceof CloudfsError)) return this.replica.fail(error);
         this.host.logger.warn({ disk: this.replica.disk, err: error }, `The ${name} has to wait`);
         this.#notBefore = this.host.platform.clock.now() + RETRY_MS;

@@ -1,4 +1,4 @@
-import { CloudfsError, codeOf } from '../api/errors.ts';
+import { CloudfsError } from '../api/errors.ts';
 import type { LogAddress, VersionId } from '../api/ids.ts';
 import { blocksAreIntact } from '../log/entry.ts';
 import { differingLeaves } from '../map/walk.ts';
@@ -7,9 +7,9 @@ import type { Pacer } from '../platform/pacer.ts';
 import { nextTurn } from '../platform/platform.ts';
 import type { Host } from '../replica/host.ts';
 import type { Replica } from '../replica/replica.ts';
-import { holdAddress, holdPoint } from '../volume/head.ts';
 import { batchesOf, liveSpans } from '../volume/live-blocks.ts';
-import type { HeldRoot, Hold, Root } from '../volume/storage.ts';
+import { holdSharedRoots } from '../volume/retention.ts';
+import type { Hold, Root } from '../volume/storage.ts';
 import type { Volume } from '../volume/volume.ts';
 import { encodeBlocks, encodeEntries, encodeLeaves, encodeNote, type Leaf, MAGIC } from './codec.ts';
 
@@ -87,40 +87,10 @@ export class StreamSender {
     if (this.replica.isGone) throw new CloudfsError('not-found', 'The replica has been deleted.');
   }
 
-  /** The root at the horizon and the pinned ones below it, which is what every replica of this log keeps. */
-  async #holdRoots(): Promise<{ roots: Root[]; keepUntil: LogAddress }> {
-    const { storage, settled, pinned } = this.volume;
-    const keepUntil = Math.max(settled.end, storage.manifest.keepUntil);
-    const keep = (hold: HeldRoot): Root => {
-      this.#holds.push(hold);
-      return hold.root;
-    };
-    // A replica that is still catching up after an image of its own cannot yet tell which roots are pinned.
-    const unsure = settled.end < keepUntil ? storage.roots.filter(({ address }) => address < storage.floor) : [];
-    const roots = new Map(unsure.map((root) => [root.version, keep(storage.hold(root))]));
-    const address = Math.max(storage.floor, settled.horizon.address);
-    // All at once, so that each is held before anything can drop it.
-    const points = pinned.filter((point) => point.address <= address);
-    const holds = await Promise.allSettled([
-      ...points.map((point) => holdPoint(storage, point)),
-      holdAddress(storage, address),
-    ]);
-    for (const hold of holds) if (hold.status === 'fulfilled') roots.set(hold.value.root.version, keep(hold.value));
-    for (const hold of holds) {
-      const deletedSince =
-        hold !== holds.at(-1) &&
-        hold.status === 'rejected' &&
-        codeOf(hold.reason) === 'not-found' &&
-        settled.end < keepUntil;
-      if (hold.status === 'rejected' && !deletedSince) throw hold.reason;
-    }
-    return { roots: [...roots.values()].sort((a, b) => a.address - b.address), keepUntil };
-  }
-
   /** Returns the address that the image brings its receiver to. */
   async *#image(): AsyncGenerator<Buffer, LogAddress> {
     const { storage } = this.replica;
-    const { roots, keepUntil } = await this.#holdRoots();
+    const { roots, keepUntil } = await holdSharedRoots(this.volume, this.#holds);
     const top = roots.at(-1);
     if (!top) throw new CloudfsError('failed', 'The replica has no root.');
     this.#log.address = top.address;

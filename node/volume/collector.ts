@@ -15,7 +15,7 @@ export const LIVE_SHARE = { busy: 0.5, thorough: 0.82 } as const;
 export type Spend = (bytes: number) => Promise<void>;
 
 /** Rewrites neighbouring spans as one pack. Blocks keep their addresses, so no map changes. */
-export async function repack(storage: Storage, spans: LiveSpan[], spend: Spend): Promise<void> {
+async function repack(storage: Storage, spans: LiveSpan[], spend: Spend): Promise<void> {
   const addresses = new Float64Array(spans.reduce((sum, span) => sum + span.addresses.length, 0));
   let filled = 0;
   for (const span of spans) {

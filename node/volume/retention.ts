@@ -4,7 +4,7 @@ import type { LogAddress, VersionId } from '../api/ids.ts';
 import { NO_LOG } from '../log/segments.ts';
 import { holdAddress, holdPoint } from './head.ts';
 import { churnBetween } from './state.ts';
-import { type HeldRoot, type Manifest, type Root, type Storage, UNKNOWN_DEBT_BYTES } from './storage.ts';
+import { type HeldRoot, type Hold, type Manifest, type Root, type Storage, UNKNOWN_DEBT_BYTES } from './storage.ts';
 import { staleVersions } from './versions.ts';
 import type { Volume } from './volume.ts';
 
@@ -80,4 +80,34 @@ export async function applyRetention(volume: Volume): Promise<void> {
 /** Drops every root of a replica that is gone, but for those that its branches read. */
 export function retainForBranches(storage: Storage): Promise<void> {
   return retain(storage, NO_LOG, () => []);
+}
+
+/** The root at the horizon and the pinned ones below it, which is what every replica of this log keeps. The caller releases `into`. */
+export async function holdSharedRoots(volume: Volume, into: Hold[]): Promise<{ roots: Root[]; keepUntil: LogAddress }> {
+  const { storage, settled, pinned } = volume;
+  const keepUntil = Math.max(settled.end, storage.manifest.keepUntil);
+  const keep = (hold: HeldRoot): Root => {
+    into.push(hold);
+    return hold.root;
+  };
+  // A replica that is still catching up after an image of its own cannot yet tell which roots are pinned.
+  const unsure = settled.end < keepUntil ? storage.roots.filter(({ address }) => address < storage.floor) : [];
+  const roots = new Map(unsure.map((root) => [root.version, keep(storage.hold(root))]));
+  const address = Math.max(storage.floor, settled.horizon.address);
+  // All at once, so that each is held before anything can drop it.
+  const points = pinned.filter((point) => point.address <= address);
+  const holds = await Promise.allSettled([
+    ...points.map((point) => holdPoint(storage, point)),
+    holdAddress(storage, address),
+  ]);
+  for (const hold of holds) if (hold.status === 'fulfilled') roots.set(hold.value.root.version, keep(hold.value));
+  for (const hold of holds) {
+    const deletedSince =
+      hold !== holds.at(-1) &&
+      hold.status === 'rejected' &&
+      codeOf(hold.reason) === 'not-found' &&
+      settled.end < keepUntil;
+    if (hold.status === 'rejected' && !deletedSince) throw hold.reason;
+  }
+  return { roots: [...roots.values()].sort((a, b) => a.address - b.address), keepUntil };
 }

@@ -2,9 +2,10 @@ import { codeOf } from '../api/errors.ts';
 import type { Scrub } from '../api/node-procedures.ts';
 import { blocksAreIntact, type Entry, payloadMatchesHash } from '../log/entry.ts';
 import { damaged } from '../platform/format.ts';
-import { repack, type Spend } from './collector.ts';
-import { batchesOf, liveSpans, visitLeaves, withFloorRoots } from './live-blocks.ts';
-import type { Storage } from './storage.ts';
+import type { Spend } from './collector.ts';
+import { batchesOf, liveSpans, visitLeaves } from './live-blocks.ts';
+import { holdSharedRoots } from './retention.ts';
+import type { Hold, Root, Storage } from './storage.ts';
 import type { Volume } from './volume.ts';
 
 /** Reads every stored page and state from the database itself. Damage there cannot be healed in place. */
@@ -22,36 +23,29 @@ async function checkDatabase({ storage, versions }: Volume): Promise<void> {
   }
 }
 
-function checkBlocks(storage: Storage, result: Scrub, spend: Spend): Promise<void> {
-  const { healer, segments } = storage;
-  return withFloorRoots(storage, async (roots, floor) => {
-    const packedEnd = segments.boundaryAtMost(floor);
-    for await (const span of liveSpans(storage, roots, 0, floor)) {
-      const before = { unplaced: healer.unplaced, lost: result.lost };
-      for (const batch of batchesOf(span)) {
-        const { length } = await healer.blocks(batch, () => result.lost++);
-        result.checkedBytes += length;
-        await spend(length);
-      }
-      if (healer.unplaced === before.unplaced || result.lost > before.lost) continue;
-      if (span.start < segments.start || span.end > packedEnd) throw damaged('A segment is beyond repair in place.');
-      result.healed += healer.unplaced - before.unplaced;
-      await repack(storage, [span], spend);
+async function checkBlocks(storage: Storage, roots: Root[], result: Scrub, spend: Spend): Promise<void> {
+  for await (const span of liveSpans(storage, roots, 0, roots.at(-1)?.address ?? 0)) {
+    for (const batch of batchesOf(span)) {
+      const { length } = await storage.healer.blocks(batch, () => result.lost++);
+      result.checkedBytes += length;
+      await spend(length);
     }
-  });
+  }
 }
 
-async function checkEntries({ storage, durable, synced }: Volume, result: Scrub, spend: Spend): Promise<void> {
+async function checkEntries(volume: Volume, result: Scrub, spend: Spend): Promise<void> {
+  const { storage, durable, synced } = volume;
   const { healer } = storage;
-  const { unplaced } = healer;
+  // Peers may have collected what the horizon has passed, and nothing needs it here.
+  const oldest = (): number => Math.max(storage.floor, volume.state.horizon.address);
   const intact = (entry: Entry): boolean => blocksAreIntact(entry) && payloadMatchesHash(entry);
   const end = Math.min(durable, synced);
-  for (let address = storage.floor; address < end; address = Math.max(address, storage.floor)) {
+  for (let address = oldest(); address < end; address = Math.max(address, oldest())) {
     let entries: Entry[];
     try {
       entries = await healer.entries(address, end, intact);
     } catch (error) {
-      if (codeOf(error) === 'not-found') continue;
+      if (address < oldest()) continue;
       if (codeOf(error) !== 'damaged') throw error;
       result.lost++;
       // A lost payload can be stepped over. After a lost header, the next checkpoint is the next known place.
@@ -62,16 +56,31 @@ async function checkEntries({ storage, durable, synced }: Volume, result: Scrub,
     await spend(next - address);
     address = next;
   }
-  if (healer.unplaced > unplaced) throw damaged('A segment is beyond repair in place.');
 }
 
-/** Checks all that a replica stores, and heals it from peers. Throws `damaged` if it must be rebuilt instead. */
-export async function scrub(volume: Volume, spend: Spend): Promise<Scrub> {
-  const { storage } = volume;
-  const result = { checkedBytes: 0, healed: -storage.healer.healed, lost: 0 };
-  await checkDatabase(volume);
+async function checkLog(volume: Volume, spend: Spend): Promise<Scrub> {
+  const result = { checkedBytes: 0, healed: 0, lost: 0 };
+  // What is kept goes by the last checkpoint, and an old one would ask for blocks that the peers have let go.
+  await volume.checkpoint();
   await checkEntries(volume, result, spend);
-  await checkBlocks(storage, result, spend);
-  result.healed += storage.healer.healed;
+  const holds: Hold[] = [];
+  try {
+    await checkBlocks(volume.storage, (await holdSharedRoots(volume, holds)).roots, result, spend);
+  } finally {
+    for (const hold of holds) hold.release();
+  }
   return result;
+}
+
+/** Checks all that a replica keeps, and heals it from peers. Throws `damaged` if it must be rebuilt instead. */
+export async function scrub(volume: Volume, spend: Spend): Promise<Scrub> {
+  const { storage, state } = volume;
+  const { healed, unplaced } = storage.healer;
+  await checkDatabase(volume);
+  const { horizon, pins } = state;
+  let result = await checkLog(volume, spend);
+  // A block that has expired meanwhile is no loss.
+  if (result.lost > 0 && (state.horizon !== horizon || state.pins !== pins)) result = await checkLog(volume, spend);
+  if (storage.healer.unplaced > unplaced) throw damaged('A segment is beyond repair in place.');
+  return { ...result, healed: storage.healer.healed - healed };
 }

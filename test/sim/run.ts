@@ -20,6 +20,7 @@ const totals = {};
 const startedAt = performance.now();
 let failed = 0;
 for (let seed = from; seed < from + seeds; seed++) {
+  if (seed > from && (seed - from) % 500 === 0) console.error(`${seed - from} seeds so far`);
   try {
     const { counts } = await simulate(seed, options);
     for (const [what, count] of Object.entries(counts)) totals[what] = (totals[what] ?? 0) + count;
