@@ -3,7 +3,7 @@ import type { DiskId, HostId, LogAddress, Token, VersionId } from '../api/ids.ts
 import type { Timer } from '../platform/platform.ts';
 import { Waiters } from '../platform/waiters.ts';
 import type { Host } from '../replica/host.ts';
-import { Backlog, isWrite, type Operation, type Request } from './backlog.ts';
+import { Backlog, type Operation, type Request } from './backlog.ts';
 import { Finder, type Locator } from './finder.ts';
 import {
   type AnswerOf,
@@ -301,7 +301,7 @@ export class Attachment {
       return this.#post(host, { type, disk, attachment, session, id, offset, length });
     const ranges: number[] = [];
     const payload: Buffer[] = [];
-    for (const operation of operations.filter(isWrite)) {
+    for (const operation of operations) {
       ranges.push(operation.offset, operation.length);
       if (operation.data) payload.push(operation.data);
     }

@@ -35,7 +35,7 @@ export interface Request {
   sequence: number | undefined;
 }
 
-export function isWrite({ kind }: Operation): boolean {
+function isWrite({ kind }: Operation): boolean {
   return kind === 'write' || kind === 'zero';
 }
 

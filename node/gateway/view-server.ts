@@ -65,7 +65,7 @@ export class ViewServer {
   #open(replica: Replica, { view: token, point }: RequestOf<'view'>): void {
     this.close(token);
     const { volume } = replica;
-    if (!volume || Math.min(volume.durable, volume.synced) < point.address) {
+    if (!volume || volume.stable < point.address) {
       throw new CloudfsError('unavailable', 'That replica does not have the version yet.');
     }
     if (this.#views.size >= MAX_VIEWS) return;

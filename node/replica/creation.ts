@@ -37,7 +37,7 @@ export async function holdBranchPoint(
 ): Promise<(HeldRoot & { base: BranchPoint }) | undefined> {
   const parent = replicas.get(point.disk);
   if (!parent || parent.broken || parent.condition === 'removed') return undefined;
-  const isThere = (): boolean => Math.min(parent.volume?.durable ?? 0, parent.volume?.synced ?? 0) >= point.address;
+  const isThere = (): boolean => (parent.volume?.stable ?? 0) >= point.address;
   const reached = await parent.waiters.within(host.platform.clock, PARENT_WAIT_MS, isThere);
   if (!reached || !parent.volume) {
     if (parent.condition !== 'member') return undefined;

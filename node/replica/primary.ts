@@ -79,13 +79,9 @@ export class Primary {
 
   /** Appends a command, and asks for it to be synced. */
   command(command: Command): Entry {
-    const entry = this.encode(command);
+    const entry = encodeCommand(this.volume.state, this.#stamp(), command);
     this.#append(entry, true);
     return entry;
-  }
-
-  encode(command: Command): Entry {
-    return encodeCommand(this.volume.state, this.#stamp(), command);
   }
 
   /** How far the log must be held before these blocks, as the map now has them, may be shown. */

@@ -233,7 +233,7 @@ export class Replica implements Owner {
     const { fields } = this.record;
     // A copy notes its own marks as it commits. An uncut log's marks are the evidence of its damage.
     if (!volume || this.uncut || fields.suspect || this.condition === 'copy') return false;
-    const durable = Math.min(volume.durable, volume.synced);
+    const durable = volume.stable;
     const differed = fields.synced !== volume.synced || fields.durable !== durable;
     Object.assign(fields, { synced: volume.synced, durable });
     return differed;

@@ -104,7 +104,7 @@ export class Upkeep {
     const now = clock.now();
     if (volume.state.version !== this.#seen.version) this.#seen = { version: volume.state.version, at: now };
     const atRest = now - this.#seen.at >= REST_MS;
-    const uncheckpointed = volume.settled.end < Math.min(volume.durable, volume.synced);
+    const uncheckpointed = volume.settled.end < volume.stable;
     replica.noteMarks();
     if (atRest && uncheckpointed) void volume.checkpoint();
 

@@ -11,7 +11,7 @@ import { type ImageNote, invalidStream, type Leaf } from './codec.ts';
 
 /** A replica has every live block below this, and an image need only bring those from here on. */
 export function ownEnd({ volume, storage }: Replica): LogAddress {
-  return volume ? Math.min(volume.durable, volume.synced) : (storage.base?.address ?? 0);
+  return volume?.stable ?? storage.base?.address ?? 0;
 }
 
 export async function clearStaging({ storage }: Replica): Promise<void> {

@@ -6,7 +6,7 @@ import { BlockMap } from '../map/block-map.ts';
 import { damaged } from '../platform/format.ts';
 import { nextTurn } from '../platform/platform.ts';
 import { applyToState, type State } from './state.ts';
-import { type HeldRoot, type Root, type Storage, withRoot } from './storage.ts';
+import { collected, type HeldRoot, type Root, type Storage, withRoot } from './storage.ts';
 
 /** A state and a block map that move through a log together, starting from a checkpoint. */
 export class Head {
@@ -68,10 +68,6 @@ export class Head {
     this.map.close();
     for (const hold of this.takeBorrowed()) hold.release();
   }
-}
-
-function collected(): CloudfsError {
-  return new CloudfsError('not-found', 'That version has been collected.');
 }
 
 /** Holds the root at a durable address, and makes it first if need be, by replay from the checkpoint before. */

@@ -82,7 +82,10 @@ export function retainForBranches(storage: Storage): Promise<void> {
   return retain(storage, NO_LOG, () => []);
 }
 
-/** The root at the horizon and the pinned ones below it, which is what every replica of this log keeps. The caller releases `into`. */
+/**
+ * The root at the horizon and the pinned ones below it, which is what every replica of this log keeps.
+ * The caller releases `into`.
+ */
 export async function holdSharedRoots(volume: Volume, into: Hold[]): Promise<{ roots: Root[]; keepUntil: LogAddress }> {
   const { storage, settled, pinned } = volume;
   const keepUntil = Math.max(settled.end, storage.manifest.keepUntil);

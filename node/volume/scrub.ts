@@ -34,12 +34,11 @@ async function checkBlocks(storage: Storage, roots: Root[], result: Scrub, spend
 }
 
 async function checkEntries(volume: Volume, result: Scrub, spend: Spend): Promise<void> {
-  const { storage, durable, synced } = volume;
+  const { storage, stable: end } = volume;
   const { healer } = storage;
   // Peers may have collected what the horizon has passed, and nothing needs it here.
   const oldest = (): number => Math.max(storage.floor, volume.state.horizon.address);
   const intact = (entry: Entry): boolean => blocksAreIntact(entry) && payloadMatchesHash(entry);
-  const end = Math.min(durable, synced);
   for (let address = oldest(); address < end; address = Math.max(address, oldest())) {
     let entries: Entry[];
     try {

@@ -84,6 +84,10 @@ export interface BranchPoint {
   version: VersionId;
 }
 
+export function collected(): CloudfsError {
+  return new CloudfsError('not-found', 'That version has been collected.');
+}
+
 function pagesOf(manifest: Manifest): PageId[] {
   return [...manifest.roots.map(({ page }) => page), ...manifest.incoming];
 }
@@ -156,7 +160,7 @@ export class Storage {
   }
 
   stateAt(root: Root): State {
-    if (root.address < this.floor) throw new CloudfsError('not-found', 'That version has been collected.');
+    if (root.address < this.floor) throw collected();
     const what = `The checkpoint at ${root.address} of ${this.key}`;
     return fromDatabase(() => unsealJson(stateSchema, this.platform.database.get(this.#stateKey(root.address)), what));
   }

@@ -106,6 +106,11 @@ export class Volume {
     if (this.state.end < end) throw damaged(`The entry at address ${this.state.end} is damaged.`);
   }
 
+  /** How far the log is both durable and synced here, and so safe from an election and from a power cut. */
+  get stable(): LogAddress {
+    return Math.min(this.durable, this.synced);
+  }
+
   /** Writes should wait: checkpoints have fallen behind, and start-up time and memory would grow. */
   get congested(): boolean {
     const { checkpointBytes, pageCacheBytes } = this.storage.platform.limits;
@@ -242,7 +247,7 @@ export class Volume {
       this.#frozen = { state, page, pages, puts: this.versions.freeze(state.end), borrowed: this.#head.takeBorrowed() };
     }
     if (this.state.end === (this.#frozen?.state ?? this.settled).end) this.#checkpointWanted = false;
-    if (this.#frozen && this.#frozen.state.end <= Math.min(this.durable, this.synced)) {
+    if (this.#frozen && this.#frozen.state.end <= this.stable) {
       this.#saving = this.#save(this.#frozen);
     }
   }
