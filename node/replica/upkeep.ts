@@ -150,10 +150,11 @@ export class Upkeep {
       this.checkRunning();
       this.#retentionDue = false;
       const { debtBytes } = this.volume.storage.manifest;
-      await applyRetention(this.volume).catch((error: unknown) => {
+      const held = await applyRetention(this.volume).catch((error: unknown) => {
         this.#retentionDue = true;
         throw error;
       });
+      this.#retentionDue ||= held;
       this.#collectionDue ||= this.volume.storage.manifest.debtBytes !== debtBytes;
     });
   }

@@ -48,9 +48,10 @@ async function retain(storage: Storage, floor: LogAddress, pinned: () => Point[]
 
 /**
  * Brings the stored roots in line with the last checkpoint: makes those of pinned versions, raises the floor
- * towards the horizon, and drops the rest. No two calls for one storage may overlap.
+ * towards the horizon, and drops the rest. No two calls for one storage may overlap. Returns whether a root
+ * below the floor was held, by a collection or a reader: it keeps its blocks until this is called again.
  */
-export async function applyRetention(volume: Volume): Promise<void> {
+export async function applyRetention(volume: Volume): Promise<boolean> {
   const { storage, settled } = volume;
   const horizon = settled.horizon.address;
   const holds: HeldRoot[] = [];
@@ -71,7 +72,12 @@ export async function applyRetention(volume: Volume): Promise<void> {
     // Entries between the floor and the horizon may roll back to a root that nothing else asks for.
     const isUnsure = (): boolean =>
       floor < volume.settled.horizon.address || volume.settled.end < storage.manifest.keepUntil;
-    await retain(storage, floor, () => (isUnsure() ? 'all' : volume.pinned));
+    let held = false;
+    await retain(storage, floor, () => {
+      held = storage.roots.some((root) => root.address < floor && storage.isHeld(root));
+      return isUnsure() ? 'all' : volume.pinned;
+    });
+    return held;
   } finally {
     for (const hold of holds) hold.release();
   }

@@ -175,3 +175,17 @@ test('damage to old history does not stop the only replica, and passes with the 
     expect((await host.ask('replicas'))[0].fault).toBeNull();
     await cluster.until(() => !segments().some((path) => old.includes(path)));
   }));
+
+test('a root that was held while the floor passed it is dropped once it is let go', () =>
+  story({ hosts: 1, policy: { historyKeepMs: 1000 } }, async (cluster, host) => {
+    const disk = await cluster.create([host], SIZE);
+    await cluster.write(host, disk, 0, cluster.bytes(SIZE));
+    await cluster.scheduler.sleep(10_000);
+    const { storage } = host.node.replicas.get(disk);
+    const hold = storage.hold(storage.roots[0]);
+    await cluster.write(host, disk, 0, cluster.bytes(SIZE));
+    await cluster.scheduler.sleep(10_000);
+    expect(host.disk.fileBytes()).toBeGreaterThan(2 * SIZE);
+    hold.release();
+    await cluster.until(() => host.disk.fileBytes() < 1.3 * SIZE);
+  }));
