@@ -24,6 +24,7 @@ test('ten overwrites of a disk leave it within its bound, and a trim or a remova
     `--size=${SIZE}`,
     `--io_size=${10 * SIZE}`,
     '--verify=crc32c',
+    '--verify_state_save=0',
     '--serialize_overlap=1',
   );
   await allWithin(1.3 * SIZE + 16 * MIB);
