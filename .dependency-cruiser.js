@@ -1,13 +1,15 @@
 /** The layers of node/, from the top. A module imports only from its own layer and those below. */
 const LAYERS = [
   ['start.ts', 'open.ts'],
-  ['nbd/', 'http/', 'exports.ts', 'local-exports.ts'],
+  ['nbd/', 'http/', 'files/nfs/', 'files/9p/', 'exports.ts', 'local-exports.ts'],
   ['storage-node.ts'],
   ['router.ts'],
+  ['files/(?!nfs/|9p/)'],
   ['gateway/', 'stream/'],
-  ['replica/'],
+  ['replica/', 'tier/', 'publish/'],
   ['raft/', 'volume/'],
   ['map/', 'log/'],
+  ['store/'],
   ['platform/', 'peer/', 'device.ts'],
   ['api/'],
 ];
