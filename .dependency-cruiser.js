@@ -10,7 +10,7 @@ const LAYERS = [
   ['raft/', 'volume/'],
   ['map/', 'log/'],
   ['store/'],
-  ['platform/', 'peer/', 'device.ts'],
+  ['platform/', 'peer/', 'sockets/', 'device.ts'],
   ['api/'],
 ];
 

@@ -9,7 +9,7 @@ import { UsageError } from '../errors.ts';
 import { isSettingKey, nearest, SETTING_KEYS, type Given } from './keys.ts';
 
 const MAX_FILE_BYTES = 2 ** 20;
-const PATHS: SettingKey[] = ['host.data', 'cluster.key_file', 'nbd.socket'];
+const PATHS: SettingKey[] = ['host.data', 'cluster.key_file', 'nbd.socket', 'ninep.socket'];
 const REFERENCE = /\$(\$?)\{([^}]*)(\}?)/g;
 
 /** Without a byte-order mark, UTF-16 shows by the zero byte in its first character, which in TOML is ASCII. */

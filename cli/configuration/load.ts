@@ -29,9 +29,15 @@ function check(merged: Map<string, Given>): Configuration {
     const shown = given?.key === 'cluster.key' ? 'that' : JSON.stringify(given?.value);
     throw new UsageError(`${given?.source} cannot be ${shown}. ${sentence(issue?.message ?? '')}`);
   }
-  const { port, nbd } = parsed.data;
-  if (nbd.port === port || nbd.port === port + 1) {
-    throw new UsageError(`The node and the replicator take ports ${port} and ${port + 1}. Choose another --nbd-port.`);
+  const { port, nbd, nfs, ninep } = parsed.data;
+  for (const [name, own] of Object.entries({
+    '--nbd-port': nbd.port,
+    'nfs.port': nfs.port,
+    'ninep.port': ninep.port,
+  })) {
+    if (own === port || own === port + 1) {
+      throw new UsageError(`The node and the replicator take ports ${port} and ${port + 1}. Choose another ${name}.`);
+    }
   }
   return { settings: parsed.data, values };
 }

@@ -35,6 +35,19 @@ port = 10809
 # Clients to serve besides loopback, such as "10.0.0.0/24". They can read and write every disk.
 allow = []
 
+[nfs]
+# File volumes are served over NFSv3 once this is set.
+# port = 2049
+# Clients to serve besides loopback. They can act as any user, root included, in every file volume.
+allow = []
+
+[ninep]
+# File volumes are served over 9P2000.L once either is set.
+# port = 5564
+# socket = "/run/cloudfs/9p.sock"
+# As for NFS.
+allow = []
+
 [repair]
 # How long a host is away before its replicas are rebuilt elsewhere.
 after = "5m"

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { messageOf } from '../api/errors.ts';
 import type { BlockDevice, Exports } from '../device.ts';
-import { Inbox } from './inbox.ts';
+import { Inbox } from '../sockets/inbox.ts';
 import * as codec from './options.ts';
 import { OptionRefusal } from './options.ts';
 import {

@@ -2,9 +2,9 @@ import type { Socket } from 'node:net';
 import { codeOf, messageOf } from '../api/errors.ts';
 import type { Logger } from '../api/logger.ts';
 import type { BlockDevice } from '../device.ts';
-import type { Budget, Load } from './budget.ts';
+import type { Budget, Load } from '../sockets/budget.ts';
+import type { Inbox } from '../sockets/inbox.ts';
 import type { Agreement } from './handshake.ts';
-import type { Inbox } from './inbox.ts';
 import { Command, CommandFlag, Errno, type Features, MAX_PAYLOAD_BYTES } from './protocol.ts';
 import { EXTENT_BYTES, Replies } from './replies.ts';
 import {

@@ -20,6 +20,8 @@ export interface HostOptions {
   data?: string;
   /** Runs `cloudfs node` and `cloudfs replicator` in place of `cloudfs up`, so that one can stay down. */
   separate?: boolean;
+  /** Serves NFS and 9P as well. */
+  files?: boolean;
 }
 
 /** A real host. Its options and ports may be changed between starts. */
@@ -48,6 +50,14 @@ export class Host {
 
   get nbdPort(): number {
     return this.port + 2;
+  }
+
+  get nfsPort(): number {
+    return this.port + 3;
+  }
+
+  get ninepPort(): number {
+    return this.port + 4;
   }
 
   get url(): string {
@@ -108,7 +118,11 @@ export class Host {
     const joins = (this.options.join ?? []).flatMap((address) => ['--join', address]);
     const ports = ['--port', `${this.port}`, '--nbd-port', `${this.nbdPort}`];
     const args = [command, '--data', this.data, '--listen', this.hostname, ...ports, ...joins];
-    const program = new Program(this.#command(args), { env: this.commandEnv });
+    const files = this.options.files && {
+      CLOUDFS_NFS_PORT: `${this.nfsPort}`,
+      CLOUDFS_NINEP_PORT: `${this.ninepPort}`,
+    };
+    const program = new Program(this.#command(args), { env: { ...files, ...this.commandEnv } });
     this.#programs.set(command, program);
     this.#everyProgram.push(program);
     return program;

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { CONNECTION_LIMIT, SERVER_LIMIT, SHARED_LIMIT } from '../../../node/nbd/budget.ts';
+import { CONNECTION_LIMIT, SERVER_LIMIT, SHARED_LIMIT } from '../../../node/sockets/budget.ts';
 import { Command } from '../../../node/nbd/protocol.ts';
 import { ConnectionClosed, NbdClient } from '../../e2e/helpers/nbd-client.ts';
 import { reservePorts } from '../../e2e/helpers/ports.ts';

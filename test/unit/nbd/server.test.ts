@@ -4,8 +4,8 @@ import { readFile, writeFile } from 'node:fs/promises';
 import { type AddressInfo, createServer } from 'node:net';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { AllowList } from '../../../node/nbd/allow-list.ts';
-import { MAX_CONNECTIONS } from '../../../node/nbd/server.ts';
+import { AllowList } from '../../../node/sockets/allow-list.ts';
+import { MAX_CONNECTIONS } from '../../../node/sockets/server.ts';
 import { NbdClient } from '../../e2e/helpers/nbd-client.ts';
 import { startServer } from './memory-server.ts';
 
@@ -63,7 +63,7 @@ test('a connection over the limit is told so, and gets in once another leaves', 
 });
 
 test('the allow list has loopback, its addresses and its ranges', () => {
-  const list = new AllowList(['10.1.0.0/16', '192.0.2.7', 'fd00::/8']);
+  const list = new AllowList('nbd.allow', ['10.1.0.0/16', '192.0.2.7', 'fd00::/8']);
   const served = ['127.0.0.2', '::1', '::ffff:127.0.0.1', '10.1.255.1', '::ffff:10.1.0.1', '192.0.2.7', 'fd12::1'];
   const refused = ['10.2.0.1', '::ffff:10.2.0.1', '192.0.2.8', 'fe80::1%eth0', '::2', 'unknown'];
   expect([...served, ...refused].filter((address) => list.has(address))).toEqual(served);
@@ -72,6 +72,6 @@ test('the allow list has loopback, its addresses and its ranges', () => {
 test.each(['', 'example.com', '10.0.0.0/', '10.0.0.0/33', '::/129', '10.0.0.0/8/8', '10.0.0'])(
   'the allow list refuses the entry "%s"',
   (entry) => {
-    expect(() => new AllowList([entry])).toThrow(`nbd.allow has "${entry}"`);
+    expect(() => new AllowList('nbd.allow', [entry])).toThrow(`nbd.allow has "${entry}"`);
   },
 );
