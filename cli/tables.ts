@@ -15,15 +15,16 @@ export function printHosts(hosts: HostInfo[]): void {
 }
 
 export function printDisks(disks: DiskInfo[]): void {
-  const rows = disks.map(({ id, name, size, health, replicas, target, primary }) => [
+  const rows = disks.map(({ id, kind, name, size, health, replicas, target, primary }) => [
     id,
     name ?? '-',
-    formatSize(size),
+    kind,
+    kind === 'disk' ? formatSize(size) : '-',
     health,
     `${replicas.filter(({ state }) => state === 'synced').length}/${target}`,
     replicas.find(({ host }) => host === primary)?.address ?? '-',
   ]);
-  printTable([['ID', 'NAME', 'SIZE', 'HEALTH', 'SYNCED', 'PRIMARY'], ...rows]);
+  printTable([['ID', 'NAME', 'KIND', 'SIZE', 'HEALTH', 'SYNCED', 'PRIMARY'], ...rows]);
 }
 
 interface Outcome<Result> extends HostAddress {

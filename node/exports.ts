@@ -2,7 +2,7 @@ import { performance } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Call } from './api/client.ts';
 import type { ClusterProcedures, Resolution } from './api/cluster-procedures.ts';
-import type { Point } from './api/disk.ts';
+import { type Kind, type Point, requireKind } from './api/disk.ts';
 import { CloudfsError } from './api/errors.ts';
 import { diskIdSchema, type DiskId, type HostId } from './api/ids.ts';
 import { NoAnswer } from './api/link/dial.ts';
@@ -37,12 +37,14 @@ export class ClusterExports implements Exports {
   ) {}
 
   async open(name: string): Promise<BlockDevice> {
-    return this.openResolved(await this.resolve(name, false));
+    const found = await this.resolve(name, false);
+    requireKind('disk', found);
+    return this.openResolved(found);
   }
 
-  async list(): Promise<{ name: string; description: string }[]> {
+  async list(wanted: Kind = 'disk'): Promise<{ name: string; description: string }[]> {
     const disks = await this.#ask(() => this.replicator('exports', {}, { timeoutMs: RESOLVE_TIMEOUT_MS }));
-    return (disks ?? (await listLocally(this.storage))).map(describe);
+    return (disks ?? (await listLocally(this.storage))).filter(({ kind }) => kind === wanted).map(describe);
   }
 
   /** With `wake`, an idle disk elects a primary first. */

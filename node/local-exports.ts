@@ -1,5 +1,5 @@
 import type { Resolution } from './api/cluster-procedures.ts';
-import { hostsOf } from './api/disk.ts';
+import { hostsOf, type Kind } from './api/disk.ts';
 import { CloudfsError } from './api/errors.ts';
 import { versionIdSchema, type DiskId, type HostId } from './api/ids.ts';
 import type { ReplicaReport } from './api/node-procedures.ts';
@@ -27,8 +27,8 @@ function matching(replicas: Usable[], text: string): Usable[] {
   return replicas.filter(({ disk }) => disk.startsWith(text.toLowerCase()));
 }
 
-export async function listLocally(storage: StorageNode): Promise<{ disk: DiskId; name: string | null }[]> {
-  return (await usableReplicas(storage)).map(({ disk, log }) => ({ disk, name: log.name }));
+export async function listLocally(storage: StorageNode): Promise<{ disk: DiskId; kind: Kind; name: string | null }[]> {
+  return (await usableReplicas(storage)).map(({ disk, log }) => ({ disk, kind: log.kind, name: log.name }));
 }
 
 /** What the replicator's `resolve` would say, as far as this host's own replicas can tell. */
@@ -52,8 +52,9 @@ export async function resolveLocally(
   }
 
   const { disk, log } = replica;
+  const { kind, name } = log;
   const point = retained ?? (selector === undefined ? null : await storage.procedures.point({ disk, selector }));
-  if (point) return { disk, name: log.name, size: point.size, hosts: [host], primary: null, point };
+  if (point) return { disk, kind, name, size: point.size, hosts: [host], primary: null, point };
   const { primary } = wake ? await storage.procedures.primary({ disk }) : replica;
-  return { disk, name: log.name, size: log.head.size, hosts: hostsOf(log.members), primary, point };
+  return { disk, kind, name, size: log.head.size, hosts: hostsOf(log.members), primary, point };
 }

@@ -10,7 +10,8 @@ function summaryRows(disk: DiskInfo): string[][] {
   return [
     ['ID', disk.id],
     ['Name', disk.name ?? ''],
-    ['Size', `${formatSize(disk.size)} (${disk.size} bytes)`],
+    ['Kind', disk.kind],
+    ['Size', disk.kind === 'disk' ? `${formatSize(disk.size)} (${disk.size} bytes)` : ''],
     ['Version', `${disk.version} (${formatTime(disk.time)})`],
     ['Health', disk.health],
     ['Replicas', `${disk.target}`],

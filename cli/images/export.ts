@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import type { Point } from '../../node/api/disk.ts';
+import { type Point, requireKind } from '../../node/api/disk.ts';
 import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
 import { formatSize } from '../../node/api/units.ts';
 import type { YesFlag } from '../confirm.ts';
@@ -47,6 +47,7 @@ export async function exportImage(
   path: string,
   options: ExportOptions,
 ): Promise<void> {
+  requireKind('disk', await connection.call('resolve', { rev }));
   const format = options.format ?? formatOfName(path);
   const target = await openTarget({ path, format }, options);
   const signal = stopSignal();

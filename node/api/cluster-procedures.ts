@@ -1,5 +1,13 @@
 import { z } from 'zod';
-import { diskPointSchema, diskSizeSchema, nameSchema, pinSchema, pointSchema, replicaCountSchema } from './disk.ts';
+import {
+  diskPointSchema,
+  diskSizeSchema,
+  kindSchema,
+  nameSchema,
+  pinSchema,
+  pointSchema,
+  replicaCountSchema,
+} from './disk.ts';
 import { countSchema, diskIdSchema, hostIdSchema, versionIdSchema } from './ids.ts';
 import { diffSchema, historySchema, scrubSchema, spaceSchema } from './node-procedures.ts';
 
@@ -33,6 +41,7 @@ export type ReplicaInfo = z.infer<typeof replicaInfoSchema>;
 
 export const diskInfoSchema = z.object({
   id: diskIdSchema,
+  kind: kindSchema,
   name: z.string().nullable(),
   size: countSchema,
   version: versionIdSchema,
@@ -61,6 +70,7 @@ export type DiskInfo = z.infer<typeof diskInfoSchema>;
 
 export const resolutionSchema = z.object({
   disk: diskIdSchema,
+  kind: kindSchema,
   name: z.string().nullable(),
   size: countSchema,
   /** The members; with a `point`, the reachable hosts that may hold it, best first. */
@@ -102,12 +112,17 @@ export const clusterProcedures = {
   /** With `wake`, an idle disk elects a primary first, if it can. */
   resolve: { input: rev.extend({ wake: z.boolean().default(false) }), output: resolutionSchema },
   /** Disks by name and size, for NBD's list of exports. Wakes none of them. */
-  exports: { input: none, output: z.array(named.extend({ size: countSchema })) },
+  exports: { input: none, output: z.array(named.extend({ kind: kindSchema, size: countSchema })) },
   /** The addresses of those of these hosts that can be found. */
   locate: { input: z.object({ hosts: z.array(hostIdSchema).max(1024) }), output: z.array(hostAddressSchema) },
 
   newdisk: {
-    input: z.object({ replicas: replicaCountSchema.default(3), size: diskSizeSchema, name: nameSchema.optional() }),
+    input: z.object({
+      kind: kindSchema.default('disk'),
+      replicas: replicaCountSchema.default(3),
+      size: diskSizeSchema,
+      name: nameSchema.optional(),
+    }),
     output: created,
   },
   /** With `frozen`, discards only the replicas that `force` left behind. */

@@ -1,8 +1,23 @@
 import { z } from 'zod';
+import { CloudfsError } from './errors.ts';
 import { countSchema, diskIdSchema, hostIdSchema, tokenSchema, versionIdSchema } from './ids.ts';
 
 export const MAX_DISK_BYTES = 2 ** 50;
 export const MAX_REPLICAS = 7;
+
+/** What the blocks hold: whatever a client writes, or the file system that NFS and 9P serve. */
+export const kindSchema = z.enum(['disk', 'files']);
+export type Kind = z.infer<typeof kindSchema>;
+
+/** Refuses a file volume where a disk is wanted, and the reverse. */
+export function requireKind(wanted: Kind, found: { kind: Kind; name: string | null; disk: string }): void {
+  if (found.kind === wanted) return;
+  const problem =
+    found.kind === 'files'
+      ? 'is a file volume, not a disk. Mount it over NFS or 9P.'
+      : 'is a disk, not a file volume. Attach it over NBD, or make a file volume with `cloudfs newfs`.';
+  throw new CloudfsError('invalid', `${found.name ?? found.disk} ${problem}`);
+}
 
 export const diskSizeSchema = z
   .number()

@@ -3,6 +3,7 @@ import {
   diskPointSchema,
   diskSizeSchema,
   incarnationSchema,
+  kindSchema,
   membersSchema,
   nameSchema,
   pinKeySchema,
@@ -28,6 +29,7 @@ const replicaReportSchema = z.object({
   /** Null for a tombstone, a replica that awaits its first image, and one that cannot be opened. */
   log: z
     .object({
+      kind: kindSchema,
       name: z.string().nullable(),
       head: pointSchema,
       end: countSchema,
@@ -135,7 +137,7 @@ export const nodeProcedures = {
   },
   /** Makes a disk's first entry, and so its ID. Stores nothing. */
   plan: {
-    input: z.object({ size: diskSizeSchema, parent: diskPointSchema.nullable() }),
+    input: z.object({ kind: kindSchema.default('disk'), size: diskSizeSchema, parent: diskPointSchema.nullable() }),
     output: z.object({ disk: diskIdSchema, genesis: z.base64() }),
   },
   /** Makes a tentative replica. Every voter gets the same input, once. A branch needs its parent here. */

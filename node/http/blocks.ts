@@ -2,6 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import pLimit from 'p-limit';
 import type { Resolution } from '../api/cluster-procedures.ts';
+import { requireKind } from '../api/disk.ts';
 import { CloudfsError } from '../api/errors.ts';
 import type { HostId } from '../api/ids.ts';
 import type { Logger } from '../api/logger.ts';
@@ -83,6 +84,7 @@ export class BlockRoutes {
         const extents = request.method === 'GET' && rest[0] === 'extents';
         if (rev === undefined || rest.length > Number(extents)) throw badQuery('/blocks?<disk>');
         const found = await this.exports.resolve(rev, true);
+        requireKind('disk', found);
         if (!found.point && found.primary !== this.host) {
           const query = `${encodeURIComponent(rev)}${extents ? '&extents' : ''}`;
           return reply.redirect(`http://${addressOfPrimary(found)}/blocks?${query}`, 307);

@@ -1,4 +1,4 @@
-import type { DiskPoint, Members } from '../api/disk.ts';
+import type { DiskPoint, Kind, Members } from '../api/disk.ts';
 import { CloudfsError } from '../api/errors.ts';
 import { type DiskId, diskIdSchema, versionIdSchema } from '../api/ids.ts';
 import type { Command } from '../log/command.ts';
@@ -15,13 +15,17 @@ const NO_VERSION = versionIdSchema.parse('0'.repeat(40));
 const PARENT_WAIT_MS = 2000;
 
 /** A disk's first entry. A branch's log goes on from its parent's address and version. */
-export function planDisk({ platform }: Host, size: number, parent: DiskPoint | null): { disk: DiskId; entry: Entry } {
+export function planDisk(
+  { platform }: Host,
+  { kind, size, parent }: { kind: Kind; size: number; parent: DiskPoint | null },
+): { disk: DiskId; entry: Entry } {
   const { random, clock } = platform;
   const tip = { end: parent?.address ?? 0, link: 0, version: parent?.version ?? NO_VERSION };
   const command: Command = {
     kind: 'create',
     nonce: random.token() + random.token(),
     token: random.token(),
+    holds: kind,
     size,
     parent,
   };

@@ -52,8 +52,8 @@ export function replicaProcedures(host: Host, replicas: Replicas): Omit<Handlers
   return {
     replicas: ({ disks }) => (disks?.flatMap((disk) => replicas.get(disk) ?? []) ?? replicas.all()).map(reportOf),
     changes: ({ cursor }) => feed.since(cursor),
-    plan: ({ size, parent }) => {
-      const { disk, entry } = planDisk(host, size, parent);
+    plan: (input) => {
+      const { disk, entry } = planDisk(host, input);
       return { disk, genesis: entry.bytes.toString('base64') };
     },
     create: ({ genesis, name, members }) =>

@@ -16,6 +16,7 @@ export function reportOf(replica: Replica): ReplicaReport {
     fault: replica.fault,
     log: volume
       ? {
+          kind: volume.state.kind,
           name: volume.state.name,
           head: headOf(volume.state),
           end: volume.state.end,

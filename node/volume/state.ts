@@ -2,6 +2,7 @@ import { z } from 'zod';
 import {
   diskPointSchema,
   incarnationSchema,
+  kindSchema,
   membersSchema,
   type PinKey,
   pinSchema,
@@ -30,6 +31,7 @@ const attachmentSchema = z.object({
 /** All that a log says apart from the block map. Replicas that hold the same entries agree on it. */
 export const stateSchema = z.object({
   disk: diskIdSchema,
+  kind: kindSchema,
   parent: diskPointSchema.nullable(),
   name: z.string().nullable(),
   size: countSchema,
@@ -62,10 +64,11 @@ export type State = z.infer<typeof stateSchema>;
 /** The state that a disk's first entry makes. */
 export function genesisState(entry: Entry): State {
   if (entry.command?.kind !== 'create') throw damaged("This is not a disk's first entry.");
-  const { size, parent, token } = entry.command;
+  const { holds, size, parent, token } = entry.command;
   const disk = diskIdSchema.parse(versionOf(entry));
   const state: State = {
     disk,
+    kind: holds,
     parent,
     name: null,
     size,

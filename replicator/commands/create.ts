@@ -1,5 +1,5 @@
 import type { HostAddress } from '../../node/api/cluster-procedures.ts';
-import type { DiskPoint, Member } from '../../node/api/disk.ts';
+import type { DiskPoint, Kind, Member } from '../../node/api/disk.ts';
 import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
 import type { DiskId, HostId } from '../../node/api/ids.ts';
 import { ignore } from '../../node/api/link/link.ts';
@@ -93,17 +93,16 @@ async function chooseHosts(cluster: Cluster, disk: DiskId, count: number): Promi
 
 export async function newdisk(
   cluster: Cluster,
-  count: number,
-  size: number,
-  name: string | undefined,
+  { kind, replicas: count, size, name }: { kind: Kind; replicas: number; size: number; name?: string | undefined },
 ): Promise<Created> {
   const { roster, calls, names } = cluster;
   return names.whileFree(name, null, async () => {
-    const plan = await calls.node(roster.self)('plan', { size, parent: null });
+    const plan = await calls.node(roster.self)('plan', { kind, size, parent: null });
     const voters = await chooseHosts(cluster, plan.disk, count);
     if (voters.length < count) {
       const hosts = voters.length === 1 ? '1 host' : `${voters.length} hosts`;
-      const next = voters.length > 0 ? `, or run \`cloudfs newdisk ${voters.length}\`` : '';
+      const next =
+        voters.length > 0 ? `, or run \`cloudfs ${kind === 'files' ? 'newfs' : 'newdisk'} ${voters.length}\`` : '';
       throw new CloudfsError(
         'unavailable',
         `${count === 1 ? 'A replica needs a host' : `${count} replicas need ${count} hosts`}, and ${hosts} can take one${objections(cluster)}. Add hosts${next}.`,
@@ -128,7 +127,7 @@ export async function branch(
   return names.whileFree(name, null, async () => {
     const { point: parent, hosts } = await locateVersion(cluster, revision);
     const [source] = hosts;
-    const plan = await calls.node(source)('plan', { size: parent.size, parent });
+    const plan = await calls.node(source)('plan', { kind: view.best.log.kind, size: parent.size, parent });
     const common = { ...plan, name, isBranch: true };
     const { target } = view.best.log.members;
 

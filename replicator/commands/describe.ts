@@ -70,7 +70,7 @@ function describeReplica(
 
 function describeDisk(cluster: Cluster, sighting: Sighting, { attached, mirrorFaults }: Surroundings): DiskInfo {
   const { view } = sighting;
-  const { head, members, name, parent, pins } = view.best.log;
+  const { kind, head, members, name, parent, pins } = view.best.log;
   const silentCopies = view.pointers.filter(({ kind, holder }) => kind === 'copy' && !view.answered.has(holder));
   const copyHosts = [...view.copies.map((copy) => copy.host), ...silentCopies.map((pointer) => pointer.holder)];
   const mirrors = copyHosts.map((host) => {
@@ -89,6 +89,7 @@ function describeDisk(cluster: Cluster, sighting: Sighting, { attached, mirrorFa
   const whole = replicas.filter(({ state }) => state === 'synced').length >= members.target;
   return {
     id: view.disk,
+    kind,
     name,
     size: head.size,
     version: head.version,

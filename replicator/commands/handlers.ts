@@ -31,10 +31,15 @@ export function commandHandlers(cluster: Cluster): ServedHandlers<ClusterProcedu
     info: ({ disk }) => info(cluster, disk),
     status: () => status(cluster),
     resolve: ({ rev, wake }) => resolve(cluster, rev, wake),
-    exports: async () => (await allDisks(cluster)).map((view) => ({ ...named(view), size: view.best.log.head.size })),
+    exports: async () =>
+      (await allDisks(cluster)).map((view) => ({
+        ...named(view),
+        kind: view.best.log.kind,
+        size: view.best.log.head.size,
+      })),
     locate: ({ hosts }) => locate(cluster, hosts),
 
-    newdisk: ({ replicas, size, name }) => newdisk(cluster, replicas, size, name),
+    newdisk: (input) => newdisk(cluster, input),
     rm: async ({ disk, frozen }) => {
       const view = await finder.disk(disk);
       await (frozen ? removeFrozen : remove)(cluster, view);
@@ -42,7 +47,12 @@ export function commandHandlers(cluster: Cluster): ServedHandlers<ClusterProcedu
     },
     resize: async ({ disk, size }) => {
       const view = await finder.disk(disk);
-      const { head } = view.best.log;
+      const { kind, head } = view.best.log;
+      if (kind === 'files')
+        throw new CloudfsError(
+          'invalid',
+          `${view.label} is a file volume, which has no size to set: it grows as it fills.`,
+        );
       if (size >= head.size) return primaries.change(view, { kind: 'resize', size });
       throw new CloudfsError(
         'invalid',

@@ -62,13 +62,14 @@ export async function resolve(cluster: Cluster, rev: string, wake: boolean): Pro
   const revision = await finder.revision(rev);
   const { view } = revision;
   const { disk, name } = view;
+  const { kind } = view.best.log;
   if (revision.selector === undefined && view.live.length > 0) {
     const primary = view.primary?.host ?? (wake ? await primaries.wake(view).catch(ignore) : undefined);
     const hosts = view.members.map((host) => roster.addressOf(host));
-    return { disk, name, size: view.best.log.head.size, hosts, primary: primary ?? null, point: null };
+    return { disk, kind, name, size: view.best.log.head.size, hosts, primary: primary ?? null, point: null };
   }
   const located = await locateVersion(cluster, revision);
   const { version, address, size, time } = located.point;
   const hosts = located.hosts.map((host) => roster.addressOf(host));
-  return { disk, name, size, hosts, primary: null, point: { version, address, size, time } };
+  return { disk, kind, name, size, hosts, primary: null, point: { version, address, size, time } };
 }

@@ -36,7 +36,7 @@ export class Operator {
 
   async create(machines, parent = null) {
     const { random, model, scheduler } = this.world;
-    const { disk: id, genesis } = await machines[0].ask('plan', { size: DISK_BYTES, parent });
+    const { disk: id, genesis } = await machines[0].ask('plan', { kind: 'disk', size: DISK_BYTES, parent });
     const content = parent ? model.contents.get(parent.version) : new Array(SECTORS).fill(0);
     model.contents.set(id, content);
     const disk = { id, parent, history: new History(scheduler, content), removed: true, target: machines.length };

@@ -23,8 +23,8 @@ class Cluster {
     this.doomed = machines;
   }
 
-  async create(machines, size, parent = null) {
-    const { disk, genesis } = await machines[0].ask('plan', { size, parent });
+  async create(machines, size, parent = null, kind = 'disk') {
+    const { disk, genesis } = await machines[0].ask('plan', { kind, size, parent });
     const voters = machines.map(({ id }) => ({ host: id, token: this.random.token() }));
     const members = { voters, learners: [], target: voters.length };
     for (const machine of machines) await machine.ask('create', { genesis, name: null, members });
@@ -34,7 +34,7 @@ class Cluster {
 
   async branch(machines, disk, selector) {
     const point = await (await this.primary(disk)).ask('point', { disk, selector });
-    return this.create(machines, point.size, { ...point, disk });
+    return this.create(machines, point.size, { ...point, disk }, machines[0].node.replicas.get(disk).volume.state.kind);
   }
 
   async primary(disk) {
