@@ -1,0 +1,73 @@
+import { randomBytes } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
+import { codeOf } from '../api/errors.ts';
+import { type Clock, nextTurn } from '../platform/platform.ts';
+import type { Source } from './cache.ts';
+import type { Keys } from './keyring.ts';
+import { type Compress, Header, headerBytes, pack, readPreamble, SALT_BYTES, sealFrames, tampered } from './sealed.ts';
+import type { Store } from './store.ts';
+
+const HEADER_CACHE_BYTES = 16 * 2 ** 20;
+/** About a millisecond of encryption. */
+const PIECES_PER_TURN = 32;
+
+/** A store whose objects are compressed and sealed. Reads fail with `damaged` rather than give a wrong byte. */
+export class SealedStore {
+  readonly #headers = new LRUCache<string, Header>({
+    maxSize: HEADER_CACHE_BYTES,
+    sizeCalculation: (header) => header.memoryBytes,
+  });
+
+  constructor(
+    /** For listing and deleting. */
+    readonly store: Store,
+    private readonly keys: Keys,
+    private readonly clock: Clock,
+    private readonly compress: Compress,
+  ) {}
+
+  /** Resolves with the object's size in the store. `content` must stay unchanged until then. */
+  async put(name: string, content: Buffer, signal?: AbortSignal): Promise<number> {
+    const key = await this.keys.current();
+    const pieces = [];
+    for (const piece of sealFrames(await pack(content, this.compress), name, key, randomBytes(SALT_BYTES))) {
+      if (pieces.push(piece) % PIECES_PER_TURN === 0) await nextTurn(this.clock);
+    }
+    const object = Buffer.concat(pieces);
+    await this.store.put(name, object, signal);
+    return object.length;
+  }
+
+  /** All of an object's content, in one request. */
+  async get(name: string, signal?: AbortSignal): Promise<Buffer> {
+    const object = await this.store.get(name, undefined, signal);
+    return (await this.#parse(name, object)).openWhole(object);
+  }
+
+  /** An object to read in parts. Each fetch is one ranged request, after one for the header the first time. */
+  source(name: string, sizeBytes: number): Source {
+    return { id: name, sizeBytes, fetch: (first, count) => this.#fetch(name, sizeBytes, first, count) };
+  }
+
+  async #fetch(name: string, sizeBytes: number, first: number, count: number): Promise<Buffer[]> {
+    const read = async (header: Header): Promise<Buffer[]> => {
+      if (header.contentBytes !== sizeBytes) throw tampered(name);
+      return header.open(first, count, await this.store.get(name, header.locate(first, count)));
+    };
+    try {
+      const known = this.#headers.get(name);
+      if (known) return await read(known);
+    } catch (error) {
+      // The same content may have been put again since, under another salt.
+      if (codeOf(error) !== 'damaged') throw error;
+      this.#headers.delete(name);
+    }
+    const header = await this.#parse(name, await this.store.get(name, { offset: 0, length: headerBytes(sizeBytes) }));
+    this.#headers.set(name, header);
+    return read(header);
+  }
+
+  async #parse(name: string, start: Buffer): Promise<Header> {
+    return new Header(start, name, await this.keys.find(readPreamble(start, name).keyId));
+  }
+}

@@ -1,0 +1,41 @@
+import { CloudfsError } from '../api/errors.ts';
+
+export interface ByteRange {
+  offset: number;
+  /** At least 1. */
+  length: number;
+}
+
+export interface Listed {
+  name: string;
+  sizeBytes: number;
+}
+
+/**
+ * Whole objects by name. A name is parts of `[A-Za-z0-9_.-]`, none starting with a dot, with slashes between them.
+ *
+ * Calls fail with a CloudfsError. `not-found` means that the store answered and lacks that object, and nothing else: a
+ * missing bucket is `invalid`. `unavailable` may pass by itself; `denied` and `no-space` need an operator. A put or a
+ * delete that failed, or was aborted, may still take effect.
+ */
+export interface Store {
+  /** For messages. It holds no secret. */
+  readonly url: string;
+  /** Durable when it resolves. Readers see all of the object or none. */
+  put(name: string, bytes: Buffer, signal?: AbortSignal): Promise<void>;
+  /** Short, or empty, only where the object ends. */
+  get(name: string, range?: ByteRange, signal?: AbortSignal): Promise<Buffer>;
+  /** The objects whose names start with `prefix`, in no order, fetched a page at a time. */
+  list(prefix: string, signal?: AbortSignal): AsyncIterable<Listed>;
+  /** Succeeds too if the object is not there. */
+  delete(name: string, signal?: AbortSignal): Promise<void>;
+  close(): Promise<void>;
+}
+
+export function missing(url: string, name: string): CloudfsError {
+  return new CloudfsError('not-found', `${url} has no object ${name}.`);
+}
+
+export function isObjectName(name: string): boolean {
+  return name.split('/').every((part) => /^[\w-][\w.-]*$/.test(part));
+}
