@@ -10,6 +10,8 @@ export interface Configuration {
   values: Partial<Record<SettingKey, unknown>>;
 }
 
+const MAY_BE_SECRET: SettingKey[] = ['cluster.key', 'store.password', 'store.url', 'store.endpoint'];
+
 /** Later values win. A key and a key file are two ways to give one thing, so each displaces the other. */
 function merge(layers: Given[][]): Map<SettingKey, Given> {
   const merged = new Map<SettingKey, Given>();
@@ -26,10 +28,10 @@ function check(merged: Map<string, Given>): Configuration {
   if (!parsed.success) {
     const [issue] = parsed.error.issues;
     const given = merged.get(String(issue?.path[0]));
-    const shown = given?.key === 'cluster.key' ? 'that' : JSON.stringify(given?.value);
+    const shown = given && MAY_BE_SECRET.includes(given.key) ? 'that' : JSON.stringify(given?.value);
     throw new UsageError(`${given?.source} cannot be ${shown}. ${sentence(issue?.message ?? '')}`);
   }
-  const { port, nbd, nfs, ninep } = parsed.data;
+  const { port, nbd, nfs, ninep, store } = parsed.data;
   for (const [name, own] of Object.entries({
     '--nbd-port': nbd.port,
     'nfs.port': nfs.port,
@@ -38,6 +40,9 @@ function check(merged: Map<string, Given>): Configuration {
     if (own === port || own === port + 1) {
       throw new UsageError(`The node and the replicator take ports ${port} and ${port + 1}. Choose another ${name}.`);
     }
+  }
+  if (store.url && store.password === undefined) {
+    throw new UsageError('store.url needs store.password, since all that goes to a store is encrypted. Set it too.');
   }
   return { settings: parsed.data, values };
 }

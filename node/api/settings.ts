@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { addressSchema, DEFAULT_PORT } from './address.ts';
 import { messageOf } from './errors.ts';
 import { hostIdSchema } from './ids.ts';
+import { endpointSchema, storeUrlSchema } from './store-url.ts';
 import { parseDuration, parseSize } from './units.ts';
 
 export const DEFAULT_NBD_PORT = 10_809;
@@ -79,6 +80,11 @@ export const settingSchemas = {
   'gc.bandwidth': bandwidth.prefault('64M'),
   'scrub.bandwidth': bandwidth.prefault('8M'),
   'scrub.interval': duration.refine((ms) => ms >= 1000, 'the interval is at least 1s').prefault('7d'),
+  'store.url': text.pipe(storeUrlSchema).optional(),
+  'store.password': text.optional(),
+  'store.endpoint': text.pipe(endpointSchema).optional(),
+  'cache.disk_size': quantity(parseSize).prefault('10G'),
+  'cache.memory_size': quantity(parseSize).prefault('256M'),
   'log.level': word.pipe(z.enum(LOG_LEVELS, `expected one of ${LOG_LEVELS.join(', ')}`)).prefault('info'),
 };
 
@@ -102,6 +108,8 @@ export const settingsSchema = z.strictObject(settingSchemas).transform((values) 
   history: { keepMs: values['history.keep'], maxBytes: values['history.max_size'] },
   gc: { bandwidth: values['gc.bandwidth'] },
   scrub: { bandwidth: values['scrub.bandwidth'], intervalMs: values['scrub.interval'] },
+  store: { url: values['store.url'], password: values['store.password'], endpoint: values['store.endpoint'] },
+  cache: { diskBytes: values['cache.disk_size'], memoryBytes: values['cache.memory_size'] },
   log: { level: values['log.level'] },
 }));
 
