@@ -1,9 +1,11 @@
 import { randomBytes } from 'node:crypto';
-import { mkdir, open, opendir, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { mkdir, open, readdir, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { CloudfsError, codeOf, messageOf, type ErrorCode } from '../api/errors.ts';
+import pLimit from 'p-limit';
+import { codeOf, messageOf, type ErrorCode } from '../api/errors.ts';
 import { syncDirectory } from '../api/small-file.ts';
-import { type ByteRange, isObjectName, type Listed, missing, type Store } from './store.ts';
+import { type Attempt, type Backend, Refusal } from './backend.ts';
+import type { ByteRange, Listed } from './store.ts';
 
 /** Files that are still being written. No object's name starts with a dot. */
 const UNFINISHED = '.unfinished';
@@ -15,88 +17,78 @@ const CODES: Record<string, ErrorCode> = {
   EROFS: 'denied',
   ENOSPC: 'no-space',
   EDQUOT: 'no-space',
+  ENOTDIR: 'invalid',
+  EISDIR: 'invalid',
 };
+
+/** A share that hangs keeps the threads that touch it, and the log's syncs need the rest of the pool. */
+const poolThreads = pLimit(2);
 
 function ignoreAbsence(error: unknown): undefined {
   if (codeOf(error) !== 'ENOENT') throw error;
 }
 
+async function readRange(path: string, range: ByteRange | undefined): Promise<Buffer> {
+  const file = await open(path, 'r');
+  try {
+    if (!range) return await file.readFile();
+    const bytes = Buffer.allocUnsafe(range.length);
+    for (let done = 0; ;) {
+      const { bytesRead } = await file.read(bytes, done, bytes.length - done, range.offset + done);
+      done += bytesRead;
+      if (bytesRead === 0 || done === bytes.length) return bytes.subarray(0, done);
+    }
+  } finally {
+    await file.close();
+  }
+}
+
 /** A file for each object. The root must exist, so that a share which is not mounted is not taken for an empty store. */
-export class DirectoryStore implements Store {
-  readonly url: string;
+export class DirectoryBackend implements Backend {
   #swept = false;
 
-  constructor(private readonly root: string) {
-    this.url = `file://${root}`;
-  }
+  constructor(private readonly root: string) {}
 
-  async put(name: string, bytes: Buffer, signal?: AbortSignal): Promise<void> {
-    const unfinished = join(this.root, UNFINISHED, randomBytes(16).toString('hex'));
-    try {
+  put(name: string, bytes: Buffer, signal: AbortSignal): Promise<void> {
+    return this.#run(signal, async () => {
       await this.#makeDirectories(UNFINISHED);
       await this.#sweep();
-      await writeFile(unfinished, bytes, { flush: true, signal });
-      const directories = await this.#makeDirectories(dirname(name));
-      await rename(unfinished, join(this.root, name));
-      // All of them, since another writer may have made one and not synced it yet.
-      for (const directory of directories) await syncDirectory(directory);
-    } catch (error) {
-      await rm(unfinished, { force: true }).catch(() => undefined);
-      throw this.#explain(error);
-    }
-  }
-
-  async get(name: string, range?: ByteRange): Promise<Buffer> {
-    try {
-      const file = await open(join(this.root, name), 'r');
+      const unfinished = join(this.root, UNFINISHED, randomBytes(16).toString('hex'));
       try {
-        if (!range) return await file.readFile();
-        const bytes = Buffer.allocUnsafe(range.length);
-        for (let done = 0; ;) {
-          const { bytesRead } = await file.read(bytes, done, bytes.length - done, range.offset + done);
-          done += bytesRead;
-          if (bytesRead === 0 || done === bytes.length) return bytes.subarray(0, done);
-        }
+        await writeFile(unfinished, bytes, { flush: true, signal });
+        const directories = await this.#makeDirectories(dirname(name));
+        await rename(unfinished, join(this.root, name));
+        // All of them, since another writer may have made one and not synced it yet.
+        for (const directory of directories) await syncDirectory(directory);
       } finally {
-        await file.close();
+        await rm(unfinished, { force: true });
       }
-    } catch (error) {
-      if (codeOf(error) !== 'ENOENT') throw this.#explain(error);
-      await this.#requireRoot();
-      throw missing(this.url, name);
-    }
+    });
   }
 
-  async *list(prefix: string): AsyncIterable<Listed> {
-    await this.#requireRoot();
-    try {
-      yield* this.#walk(prefix.slice(0, prefix.lastIndexOf('/') + 1), prefix);
-    } catch (error) {
-      throw this.#explain(error);
-    }
+  get(name: string, range: ByteRange | undefined, signal: AbortSignal): Promise<Buffer | undefined> {
+    return this.#run(signal, () => this.#ifThere(readRange(join(this.root, name), range)));
   }
 
-  async delete(name: string): Promise<void> {
-    await this.#requireRoot();
+  list(prefix: string, attempt: Attempt): AsyncIterable<Listed> {
+    return this.#walk(prefix.slice(0, prefix.lastIndexOf('/') + 1), prefix, attempt);
+  }
+
+  delete(name: string, signal: AbortSignal): Promise<void> {
     const path = join(this.root, name);
-    try {
-      await rm(path, { force: true });
-      await syncDirectory(dirname(path)).catch(ignoreAbsence);
-    } catch (error) {
-      throw this.#explain(error);
-    }
+    return this.#run(signal, () => this.#ifThere(rm(path).then(() => syncDirectory(dirname(path)))));
   }
 
   close(): Promise<void> {
     return Promise.resolve();
   }
 
-  async *#walk(directory: string, prefix: string): AsyncIterable<Listed> {
-    for await (const entry of (await opendir(join(this.root, directory)).catch(ignoreAbsence)) ?? []) {
-      const name = directory + entry.name;
-      if (!name.startsWith(prefix) || !isObjectName(name)) continue;
-      const found = await stat(join(this.root, name)).catch(ignoreAbsence);
-      if (found?.isDirectory()) yield* this.#walk(`${name}/`, prefix);
+  async *#walk(directory: string, prefix: string, attempt: Attempt): AsyncIterable<Listed> {
+    const run = <Result>(job: () => Promise<Result>): Promise<Result> => attempt((signal) => this.#run(signal, job));
+    const entries = (await run(() => this.#ifThere(readdir(join(this.root, directory))))) ?? [];
+    for (const name of entries.filter((entry) => !entry.startsWith('.')).map((entry) => directory + entry)) {
+      const found = name.startsWith(prefix) ? await run(() => this.#ifThere(stat(join(this.root, name)))) : undefined;
+      if (found?.isDirectory()) yield* this.#walk(`${name}/`, prefix, attempt);
       else if (found) yield { name, sizeBytes: found.size };
     }
   }
@@ -117,22 +109,31 @@ export class DirectoryStore implements Store {
   async #sweep(): Promise<void> {
     if (this.#swept) return;
     this.#swept = true;
-    for await (const { name } of await opendir(join(this.root, UNFINISHED))) {
+    for (const name of await readdir(join(this.root, UNFINISHED))) {
       const path = join(this.root, UNFINISHED, name);
       const found = await stat(path).catch(ignoreAbsence);
       if (found && found.mtimeMs < Date.now() - ABANDONED_MS) await rm(path, { force: true });
     }
   }
 
-  async #requireRoot(): Promise<void> {
-    await stat(`${this.root}/`).catch((error: unknown) => Promise.reject(this.#explain(error)));
+  /** Undefined if the job's file is not there, while the root is. */
+  async #ifThere<Result>(job: Promise<Result>): Promise<Result | undefined> {
+    try {
+      return await job;
+    } catch (error) {
+      ignoreAbsence(error);
+      await stat(this.root);
+      return undefined;
+    }
   }
 
-  #explain(error: unknown): CloudfsError {
-    if (codeOf(error) === 'ENOENT') {
-      return new CloudfsError('invalid', `The directory ${this.root} does not exist. Make it, or mount it.`);
+  async #run<Result>(signal: AbortSignal, job: () => Promise<Result>): Promise<Result> {
+    try {
+      return await poolThreads(() => (signal.aborted ? Promise.reject(new Error('it is too slow')) : job()));
+    } catch (error) {
+      if (codeOf(error) === 'ENOENT') throw new Refusal('invalid', 'does not exist. Make the directory, or mount it.');
+      const code = CODES[codeOf(error) ?? ''];
+      throw code ? new Refusal(code, `cannot be used: ${messageOf(error)}.`) : error;
     }
-    const code = CODES[codeOf(error) ?? ''] ?? 'unavailable';
-    return new CloudfsError(code, `Cannot use the directory ${this.root}: ${messageOf(error)}.`);
   }
 }

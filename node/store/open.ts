@@ -1,10 +1,106 @@
-import { CloudfsError } from '../api/errors.ts';
+import { CloudfsError, codeOf } from '../api/errors.ts';
 import type { StoreLocation } from '../api/store-url.ts';
-import { DirectoryStore } from './directory.ts';
-import type { Store } from './store.ts';
+import { type Attempt, type Backend, Refusal } from './backend.ts';
+import { DirectoryBackend } from './directory.ts';
+import { PATIENCE, type Patience, Patient } from './patient.ts';
+import { type ByteRange, isObjectName, type Listed, type Store } from './store.ts';
 
-/** Reaches nothing until the first call, so a host starts while its store is down. */
-export function openStore(location: StoreLocation): Store {
-  if (location.kind === 'file') return new DirectoryStore(location.path);
-  throw new CloudfsError('invalid', `${location.url} is not a directory.`);
+/** For the time-out of a read whose size is not known. */
+const WHOLE_OBJECT_BYTES = 4 * 2 ** 20;
+
+async function optional<Module>(loading: Promise<Module>, name: string): Promise<Module> {
+  try {
+    return await loading;
+  } catch (error) {
+    if (codeOf(error) !== 'ERR_MODULE_NOT_FOUND') throw error;
+    throw new Refusal('invalid', `needs the package ${name}. Install CloudFS with its optional dependencies.`);
+  }
+}
+
+async function connect(location: StoreLocation): Promise<Backend> {
+  switch (location.kind) {
+    case 'file':
+      return new DirectoryBackend(location.path);
+    case 's3':
+      return (await import('./s3.ts')).openS3(location.bucket, location.endpoint);
+    case 'azure':
+      return (await optional(import('./azure.ts'), '@azure/storage-blob')).openAzure(
+        location.bucket,
+        location.endpoint,
+      );
+    case 'rados':
+      return (await optional(import('./rados.ts'), 'koffi')).openRados(location.bucket);
+  }
+}
+
+/** A back end under a prefix, with time-outs and back-off. */
+class OpenStore implements Store {
+  readonly url: string;
+  readonly #prefix: string;
+  readonly #patient: Patient;
+  #backend: Promise<Backend> | undefined;
+  #closed = false;
+
+  constructor(
+    private readonly location: StoreLocation,
+    patience: Patience,
+  ) {
+    this.url = location.url;
+    this.#prefix = location.kind === 'file' ? '' : location.prefix;
+    this.#patient = new Patient(this.url, patience);
+  }
+
+  async put(name: string, bytes: Buffer, signal?: AbortSignal): Promise<void> {
+    const path = this.#pathOf(name);
+    await this.#patient.run(bytes.length, async (stop) => (await this.#connect()).put(path, bytes, stop), signal);
+  }
+
+  async get(name: string, range?: ByteRange, signal?: AbortSignal): Promise<Buffer> {
+    const path = this.#pathOf(name);
+    const expectedBytes = range?.length ?? WHOLE_OBJECT_BYTES;
+    const request = async (stop: AbortSignal): Promise<Buffer | undefined> =>
+      (await this.#connect()).get(path, range, stop);
+    const bytes = await this.#patient.run(expectedBytes, request, signal);
+    if (!bytes) throw new CloudfsError('not-found', `${this.url} has no object ${name}.`);
+    return bytes;
+  }
+
+  async *list(prefix: string, signal?: AbortSignal): AsyncIterable<Listed> {
+    const attempt: Attempt = (request) => this.#patient.run(0, request, signal);
+    const backend = await attempt(() => this.#connect());
+    for await (const { name, sizeBytes } of backend.list(this.#prefix + prefix, attempt)) {
+      const own = name.slice(this.#prefix.length);
+      // Consoles make empty objects that stand for folders.
+      if (isObjectName(own)) yield { name: own, sizeBytes };
+    }
+  }
+
+  async delete(name: string, signal?: AbortSignal): Promise<void> {
+    const path = this.#pathOf(name);
+    await this.#patient.run(0, async (stop) => (await this.#connect()).delete(path, stop), signal);
+  }
+
+  async close(): Promise<void> {
+    if (this.#closed) return;
+    this.#closed = true;
+    await (await this.#backend?.catch(() => undefined))?.close();
+  }
+
+  #pathOf(name: string): string {
+    if (!isObjectName(name)) throw new CloudfsError('invalid', `${JSON.stringify(name)} is no name for an object.`);
+    return this.#prefix + name;
+  }
+
+  async #connect(): Promise<Backend> {
+    if (this.#closed) throw new Refusal('failed', 'has been closed.');
+    return (this.#backend ??= connect(this.location).catch((error: unknown) => {
+      this.#backend = undefined;
+      throw error;
+    }));
+  }
+}
+
+/** Loads no SDK and reaches nothing until the first call, so a host starts while its store is down. */
+export function openStore(location: StoreLocation, patience = PATIENCE): Store {
+  return new OpenStore(location, patience);
 }

@@ -1,5 +1,3 @@
-import { CloudfsError } from '../api/errors.ts';
-
 export interface ByteRange {
   offset: number;
   /** At least 1. */
@@ -30,10 +28,6 @@ export interface Store {
   /** Succeeds too if the object is not there. */
   delete(name: string, signal?: AbortSignal): Promise<void>;
   close(): Promise<void>;
-}
-
-export function missing(url: string, name: string): CloudfsError {
-  return new CloudfsError('not-found', `${url} has no object ${name}.`);
 }
 
 export function isObjectName(name: string): boolean {
