@@ -1,0 +1,103 @@
+import { codeOf, messageOf } from '../../api/errors.ts';
+import type { FileVolumes } from '../file-system.ts';
+import { NfsError } from './status.ts';
+import { Volume } from './volume.ts';
+
+/** Past this, volumes with no call under way are let go. The next call opens them again. */
+export const MAX_IDLE_HOLDS = 256;
+
+const closed = (): NfsError => new NfsError('JUKEBOX', 'The connection has closed.');
+
+/** Only a volume that is known to be gone is stale, since a client never recovers from that. */
+function refusalOf(error: unknown): NfsError {
+  const code = codeOf(error);
+  if (code === 'not-found' || code === 'invalid') return new NfsError('STALE', messageOf(error));
+  return new NfsError(code === 'damaged' || code === 'newer-format' ? 'IO' : 'JUKEBOX', messageOf(error));
+}
+
+/** A volume that is open, or opening. */
+class Hold {
+  readonly volume: Promise<Volume>;
+  calls = 0;
+  /** Since the last sweep. */
+  wasUsed = true;
+  hasFailed = false;
+  /** Also fails the calls that wait for it to open. */
+  close: () => void = () => {};
+
+  constructor(volumes: FileVolumes, key: string) {
+    const opening = volumes.reopen(Buffer.from(key, 'hex'));
+    this.volume = new Promise((resolve, reject) => {
+      let volume: Volume | undefined;
+      let isClosed = false;
+      this.close = () => {
+        isClosed = true;
+        volume?.files.close();
+        reject(closed());
+      };
+      opening.then(
+        (files) => (isClosed ? files.close() : resolve((volume = new Volume(files)))),
+        (error) => {
+          this.hasFailed = true;
+          reject(refusalOf(error));
+        },
+      );
+    });
+  }
+}
+
+/**
+ * The volumes that one connection has open. NFS opens and closes nothing, so a handle opens its volume, and the end
+ * of the connection closes it. That also keeps the connection's unanswered writes from landing late.
+ */
+export class Holds {
+  readonly #holds = new Map<string, Hold>();
+  #isClosed = false;
+
+  constructor(private readonly volumes: FileVolumes) {}
+
+  async use<Result>(key: string, call: (volume: Volume) => Promise<Result>): Promise<Result> {
+    if (this.#isClosed) throw closed();
+    const hold = this.#holds.get(key) ?? this.#open(key);
+    hold.calls++;
+    hold.wasUsed = true;
+    try {
+      return await call(await hold.volume);
+    } finally {
+      hold.calls--;
+      if (hold.hasFailed && this.#holds.get(key) === hold) this.#holds.delete(key);
+    }
+  }
+
+  /** Closes a volume, unless a call is under way in it. */
+  release(key: string): void {
+    const hold = this.#holds.get(key);
+    if (!hold || hold.calls > 0) return;
+    this.#holds.delete(key);
+    hold.close();
+  }
+
+  /** Closes the volumes that no call has used since the last sweep. */
+  sweep(): void {
+    for (const [key, hold] of this.#holds) {
+      if (!hold.wasUsed) this.release(key);
+      hold.wasUsed = false;
+    }
+  }
+
+  close(): void {
+    this.#isClosed = true;
+    for (const hold of this.#holds.values()) hold.close();
+    this.#holds.clear();
+  }
+
+  #open(key: string): Hold {
+    for (const oldest of this.#holds.keys()) {
+      if (this.#holds.size < MAX_IDLE_HOLDS) break;
+      this.release(oldest);
+    }
+    const hold = new Hold(this.volumes, key);
+    this.#holds.set(key, hold);
+    return hold;
+  }
+}

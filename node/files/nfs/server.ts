@@ -1,0 +1,70 @@
+import type { Logger } from '../../api/logger.ts';
+import { Budget } from '../../sockets/budget.ts';
+import { type Caller, type Connection, SocketServer } from '../../sockets/server.ts';
+import type { FileVolumes } from '../file-system.ts';
+import { RpcConnection } from './connection.ts';
+import { Holds } from './holds.ts';
+import { MountProgram } from './mount.ts';
+import { nfsProgram } from './nfs.ts';
+import type { Procedure, Program } from './program.ts';
+import {
+  Acceptance,
+  Authentication,
+  type Call,
+  type Encoded,
+  failure,
+  onlyVersion,
+  success,
+  unauthenticated,
+} from './rpc.ts';
+
+/** How long a client outside the allow list has to learn that. */
+const REFUSAL_MS = 5000;
+
+const answering = (reply: Encoded): Procedure => ({ run: () => reply });
+
+/** Serves file volumes over NFSv3, with MOUNT on the same port. */
+export class NfsServer extends SocketServer {
+  readonly #budget = new Budget();
+  readonly #connections = new Set<RpcConnection>();
+  readonly #programs: Program[];
+
+  /** `allow` has the addresses and CIDR ranges that are served besides loopback. */
+  constructor(
+    private readonly volumes: FileVolumes,
+    logger: Logger,
+    allow: string[] = [],
+  ) {
+    super({ name: 'NFS', allowSetting: 'nfs.allow', portSetting: 'nfs.port' }, logger, allow);
+    this.#programs = [nfsProgram(), new MountProgram(volumes, (address, key) => this.#release(address, key))];
+  }
+
+  protected open(caller: Caller): Connection | undefined {
+    // Any answer would reach a program as an error, while a client whose connection closes tries again.
+    if (caller.denial !== undefined && caller.isAllowed) return undefined;
+    const procedureFor = (call: Call): Procedure => this.#procedureFor(call, caller.isAllowed);
+    const connection = new RpcConnection(caller, new Holds(this.volumes), this.#budget, procedureFor);
+    const deadline = caller.isAllowed ? undefined : setTimeout(() => connection.close(), REFUSAL_MS);
+    this.#connections.add(connection);
+    void connection.finished.then(() => {
+      clearTimeout(deadline);
+      this.#connections.delete(connection);
+    });
+    return connection;
+  }
+
+  #procedureFor(call: Call, isAllowed: boolean): Procedure {
+    const program = this.#programs.find(({ number }) => number === call.program);
+    if (!program) return answering(failure(Acceptance.noProgram));
+    if (program.version !== call.version) return answering(onlyVersion(program.version));
+    // Even for a stranger, because `mount` takes a failed ping for a server that is down, and waits.
+    if (call.procedure === 0) return answering(success().finish());
+    if (!isAllowed) return answering(unauthenticated(Authentication.tooWeak));
+    return program.procedures.get(call.procedure) ?? answering(failure(Acceptance.noProcedure));
+  }
+
+  /** A client's other mounts keep its connection open, so an unmounted volume must be let go by itself. */
+  #release(address: string, key: string): void {
+    for (const connection of this.#connections) if (connection.address === address) connection.holds.release(key);
+  }
+}
