@@ -21,28 +21,30 @@ class Hold {
   calls = 0;
   /** Since the last sweep. */
   wasUsed = true;
+  /** A failure may last as long as the hold does, so the next call gets a new one. */
   hasFailed = false;
   /** Also fails the calls that wait for it to open. */
   close: () => void = () => {};
+  #opened: Volume | undefined;
 
   constructor(volumes: FileVolumes, key: string) {
     const opening = volumes.reopen(Buffer.from(key, 'hex'));
     this.volume = new Promise((resolve, reject) => {
-      let volume: Volume | undefined;
       let isClosed = false;
       this.close = () => {
         isClosed = true;
-        volume?.files.close();
+        this.#opened?.files.close();
         reject(closed());
       };
       opening.then(
-        (files) => (isClosed ? files.close() : resolve((volume = new Volume(files)))),
-        (error) => {
-          this.hasFailed = true;
-          reject(refusalOf(error));
-        },
+        (files) => (isClosed ? files.close() : resolve((this.#opened = new Volume(files)))),
+        (error) => reject(refusalOf(error)),
       );
     });
+  }
+
+  get isOpen(): boolean {
+    return this.#opened !== undefined;
   }
 }
 
@@ -63,9 +65,12 @@ export class Holds {
     hold.wasUsed = true;
     try {
       return await call(await hold.volume);
+    } catch (error) {
+      hold.hasFailed ||= !hold.isOpen || codeOf(error) === 'EIO';
+      throw error;
     } finally {
       hold.calls--;
-      if (hold.hasFailed && this.#holds.get(key) === hold) this.#holds.delete(key);
+      if (hold.hasFailed) this.release(key);
     }
   }
 

@@ -87,6 +87,20 @@ test('a handle is stale only if its volume is known to be gone', async () => {
   expect(await client.status('READLINK', handle())).toBe('INVAL');
 });
 
+test('after an IO error the volume is opened anew, and a repeat is tried again', async () => {
+  const { connect, calls, open } = await startServer();
+  const client = await connect();
+  const call = request('REMOVE', [handle(), 'name']);
+  for (const tries of [1, 2]) {
+    const answered = client.send(call);
+    await ping(client);
+    expect([open.size, calls.length]).toEqual([1, tries]);
+    calls[tries - 1].fail(new FileError('EIO'));
+    expect(await answered).toMatchObject({ status: 'IO' });
+    expect(open.size).toBe(0);
+  }
+});
+
 test('a volume is let go when it is idle, crowded out, or opens too late; a waiting call keeps it', async () => {
   vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
   onTestFinished(() => void vi.useRealTimers());
