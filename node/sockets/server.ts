@@ -18,6 +18,8 @@ export interface Caller {
   address: string | undefined;
   /** Why it is not served. Tell it in the protocol's way, within a deadline, and end the connection. */
   denial: string | undefined;
+  /** One that is allowed may still be denied, while the host has too many connections. */
+  isAllowed: boolean;
   logger: Logger;
 }
 
@@ -48,7 +50,7 @@ export abstract class SocketServer {
   }
 
   /** Starts to serve a client. Gives nothing if it has left or been turned away. The socket is half-open. */
-  protected abstract open(caller: Caller): Connection | Promise<Connection | undefined>;
+  protected abstract open(caller: Caller): Connection | undefined | Promise<Connection | undefined>;
 
   /** May be called for several endpoints. */
   async listen(where: Endpoint): Promise<void> {
@@ -85,14 +87,15 @@ export abstract class SocketServer {
     const { name } = this.protocol;
     const logger = this.logger.child({ client: address ?? 'unix' });
     socket.on('error', (error) => logger.debug({ reason: error.message }, `A connection of ${name} failed`));
-    const denial = this.denialFor(address);
+    const isAllowed = address === undefined || this.allowList.has(address);
+    const denial = this.denialFor(address, isAllowed);
     if (denial !== undefined && this.refused.size >= MAX_REFUSED_CONNECTIONS) return void socket.destroy();
     if (denial !== undefined) logger.warn({ reason: denial }, `Refused a client of ${name}`);
 
     const places = denial === undefined ? this.accepted : this.refused;
     places.set(socket, undefined);
     try {
-      const connection = await this.open({ socket, address, denial, logger });
+      const connection = await this.open({ socket, address, denial, isAllowed, logger });
       places.set(socket, connection);
       await connection?.finished;
     } catch (error) {
@@ -103,9 +106,9 @@ export abstract class SocketServer {
     }
   }
 
-  private denialFor(address: string | undefined): string | undefined {
+  private denialFor(address: string | undefined, isAllowed: boolean): string | undefined {
     const { name, allowSetting } = this.protocol;
-    if (address !== undefined && !this.allowList.has(address)) {
+    if (!isAllowed) {
       return `This host does not serve ${name} to ${address}. Add the address to its ${allowSetting} setting.`;
     }
     if (this.accepted.size >= MAX_CONNECTIONS) {

@@ -1,29 +1,15 @@
-import { writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { expect, test, type TestContext } from 'vitest';
-import { type Host, needs, Program, skipUnless, startCluster, temporaryDirectory } from '../helpers/cluster.ts';
+import { type Host, needs, startCluster, temporaryDirectory } from '../helpers/cluster.ts';
+import { bootGuest, GUEST_LIMIT, needsGuest } from '../helpers/guest.ts';
 import { NbdClient } from '../helpers/nbd-client.ts';
 import { newDisk, settledPrimary } from './disks.ts';
 
-const GUEST = fileURLToPath(new URL('../../rigs/guest', import.meta.url));
-const options = { timeout: 300_000 };
-
-/** `pause NAME` waits for the test's `resume`, and prints what that was given. */
-const PRELUDE = `
-  set -euo pipefail
-  pause() { echo "paused at $1" >&2; until [ -s "$SHARE/$1" ]; do sleep 0.1; done; cat "$SHARE/$1"; }
+const FUNCTIONS = `
   fill() { mkdir -p "$1"; for n in $(seq "$2"); do head -c $((n * $3)) /dev/urandom | tee "/tmp/copy" > "$1/$n"
     echo "$(md5sum < /tmp/copy | cut -c-32)  $1/$n" >> /tmp/sums; done; }
   verify() { md5sum --quiet -c /tmp/sums; echo "$(wc -l < /tmp/sums) files match"; }
   finish() { cd /; umount /mnt; e2fsck -fn "$1"; ! dmesg | grep -E 'I/O error|EXT4-fs error|timed out'; }
 `;
-
-function needsGuest(context: TestContext): void {
-  needs(context, 'qemu-system-x86_64', 'qemu-system-x86');
-  needs(context, 'nbd-client', 'nbd-client');
-  skipUnless(context, process.getuid?.() === 0, 'The guest needs root to fetch its kernel. Run the tests with sudo.');
-}
 
 function attach(host: Host, disk: string, device: string): string {
   return `nbd-client $HOST ${host.nbdPort} ${device} -N ${disk} -connections 4`;
@@ -32,36 +18,18 @@ function attach(host: Host, disk: string, device: string): string {
 /** Starts four hosts, and a guest that runs `script` with fresh ext4 on /mnt, through the host with no replica. */
 async function boot(context: TestContext, script: (disk: string, replica: Host) => string) {
   needsGuest(context);
+  needs(context, 'nbd-client', 'nbd-client');
   const cluster = await startCluster(4);
   const { disk, replicas, outsider } = await newDisk(cluster, '256M');
-  const share = await temporaryDirectory();
-  // The rig's own files go there too, since a killed rig cannot remove them.
-  const env = { TMPDIR: share };
-  const input = `SHARE='${share}'${PRELUDE}
+  const input = `${FUNCTIONS}
     ${attach(outsider, disk, '/dev/nbd0')}
     mkfs.ext4 -q /dev/nbd0
     mount /dev/nbd0 /mnt
     ${script(disk, replicas[0])}`;
-  const guest = new Program([GUEST, '--share', share, '-'], { env, input });
-  return {
-    cluster,
-    disk,
-    outsider,
-    async reaches(name: string) {
-      const reached = () => guest.stderr.includes(`paused at ${name}`);
-      await expect.poll(() => reached() || !guest.running, options).toBe(true);
-      expect(reached(), guest.stdout + guest.stderr).toBe(true);
-    },
-    resume: (name: string, answer = 'go') => writeFile(join(share, name), answer),
-    async succeeds() {
-      const { status, stdout, stderr } = await guest.ended;
-      expect(status, stdout + stderr).toBe(0);
-      return stdout;
-    },
-  };
+  return { cluster, disk, outsider, ...bootGuest(await temporaryDirectory(), input) };
 }
 
-test("Linux's client makes ext4, trims it, and mounts it again through another host", options, async (context) => {
+test("Linux's client makes ext4, trims it, and mounts it again through another host", GUEST_LIMIT, async (context) => {
   const script = (disk: string, replica: Host) => `
     fill /mnt/files 12 50021
     head -c 16M /dev/zero | tr '\\0' x > /mnt/ballast
@@ -93,7 +61,7 @@ test("Linux's client makes ext4, trims it, and mounts it again through another h
   expect(before - (await allocatedBytes())).toBeGreaterThan(15 * 2 ** 20);
 });
 
-test('a guest writes to ext4 through the death of the primary', options, async (context) => {
+test('a guest writes to ext4 through the death of the primary', GUEST_LIMIT, async (context) => {
   const script = () => `
     mount -o remount,sync /mnt
     fill /mnt/before 3 50021
@@ -115,7 +83,7 @@ test('a guest writes to ext4 through the death of the primary', options, async (
   expect(await guest.succeeds()).toMatch(/\d+ files match/);
 });
 
-test('a branch from just before a directory was deleted has its files', options, async (context) => {
+test('a branch from just before a directory was deleted has its files', GUEST_LIMIT, async (context) => {
   const script = (_: string, replica: Host) => `
     fill /mnt/thesis 8 30011
     sync
