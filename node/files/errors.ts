@@ -1,3 +1,5 @@
+import { codeOf, messageOf } from '../api/errors.ts';
+
 /** Every error that an operation can give, with its number on Linux. */
 export const errnoOf = {
   EPERM: 1,
@@ -35,4 +37,10 @@ export class FileError extends Error {
   ) {
     super(message);
   }
+}
+
+export function toFileError(error: unknown): FileError {
+  if (error instanceof FileError) return error;
+  const code = codeOf(error);
+  return new FileError(code === 'no-space' ? 'ENOSPC' : code === 'not-found' ? 'ESTALE' : 'EIO', messageOf(error));
 }

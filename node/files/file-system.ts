@@ -57,8 +57,8 @@ export interface Change {
 export interface Caller {
   uid: number;
   gid: number;
-  /** Further groups, at most MAX_GROUPS. */
-  groups: number[];
+  /** Further groups, at most MAX_GROUPS. Null if they are not known: the caller then passes for a member of any. */
+  groups: number[] | null;
   /**
    * For protocols whose clients retransmit: text that is the same for a call and its repeats, and for no other call.
    * A change of names or attributes is then made once, and a repeat gets the same answer, on any host and after any
@@ -102,7 +102,7 @@ export interface DirectoryEntry {
   name: ByteString;
   id: FileId;
   type: FileType;
-  /** Where the listing goes on after this entry. Positive, below 2^53, and valid whatever the directory goes through. */
+  /** Where the listing goes on after this entry. Positive, below 2^31, and valid whatever the directory goes through. */
   cookie: number;
   /** If they were asked for, and the caller may search the directory. */
   attributes?: Attributes;
@@ -220,7 +220,7 @@ export interface FileSystem {
 
   /** Makes every change that was answered so far, to any client, durable. Gives the verifier, as in Written. */
   commit(): Promise<string>;
-  /** `commit` for clients that keep no copy: `EIO`, from then on, if a change that was answered to this one is lost. */
+  /** `commit` for clients that keep no copy. Once a change answered to this one is lost, it and open files give `EIO`. */
   sync(): Promise<void>;
   /** Closes its open files too. Unanswered calls fail, and are never sent again. */
   close(): void;

@@ -1,0 +1,82 @@
+import type { LogAddress } from '../../api/ids.ts';
+import { MAX_IO_BYTES } from '../file-system.ts';
+import type { Operation } from '../operations.ts';
+import type { Answer, Client } from './backend.ts';
+
+const MAX_SENT = 256;
+const MAX_SENT_BYTES = 8 * 2 ** 20;
+const LISTED_BYTES = 512;
+
+export interface Call {
+  id: number;
+  client: Client;
+  operation: Operation;
+  data: Buffer | undefined;
+  /** The open file that it goes through. */
+  hold: number | undefined;
+  /** How much of the log the link had seen when it first sent the call. */
+  sentAfter: LogAddress | null;
+  /** Of its latest sending. */
+  sequence: number;
+  sentAt: number;
+  resolve(answer: Answer): void;
+  reject(error: Error): void;
+}
+
+/** About how much the call or its answer takes. */
+function weightOf({ operation, data }: Call): number {
+  if (operation.kind === 'list') return Math.min(operation.count * LISTED_BYTES, MAX_IO_BYTES);
+  return operation.kind === 'read' ? operation.length : (data?.length ?? 0);
+}
+
+/** A link's unanswered calls, of which a bounded window is on its way. */
+export class Backlog {
+  readonly sent = new Map<number, Call>();
+  #waiting: Call[] = [];
+  #sentBytes = 0;
+
+  get isEmpty(): boolean {
+    return this.sent.size === 0 && this.#waiting.length === 0;
+  }
+
+  add(call: Call): void {
+    this.#waiting.push(call);
+  }
+
+  /** The next to send, if the window has room. */
+  take(): Call | undefined {
+    if (this.sent.size >= MAX_SENT || this.#sentBytes >= MAX_SENT_BYTES) return undefined;
+    const call = this.#waiting.shift();
+    if (!call) return undefined;
+    this.sent.set(call.id, call);
+    this.#sentBytes += weightOf(call);
+    return call;
+  }
+
+  settle(id: number): Call | undefined {
+    const call = this.sent.get(id);
+    if (!call) return undefined;
+    this.sent.delete(id);
+    this.#sentBytes -= weightOf(call);
+    return call;
+  }
+
+  /** Has every call sent again, to a log that ends at `end`. It may be shorter than the last one. */
+  recall(end: LogAddress): void {
+    this.#waiting = [...this.sent.values(), ...this.#waiting];
+    this.sent.clear();
+    this.#sentBytes = 0;
+    for (const call of this.#waiting) if (call.sentAfter !== null) call.sentAfter = Math.min(call.sentAfter, end);
+  }
+
+  /** Fails the calls that match, and says whether any had been sent. */
+  fail(matches: (call: Call) => boolean, error: Error): boolean {
+    const failed = [...this.sent.values(), ...this.#waiting].filter(matches);
+    this.#waiting = this.#waiting.filter((call) => !matches(call));
+    for (const call of failed) {
+      this.settle(call.id);
+      call.reject(error);
+    }
+    return failed.some(({ sentAfter }) => sentAfter !== null);
+  }
+}
