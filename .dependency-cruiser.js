@@ -1,7 +1,7 @@
 /** The layers of node/, from the top. A module imports only from its own layer and those below. */
 const LAYERS = [
   ['start.ts', 'open.ts'],
-  ['nbd/', 'http/', 'files/nfs/', 'files/9p/', 'exports.ts', 'local-exports.ts'],
+  ['nbd/', 'http/', 'files/nfs/', 'files/9p/', 'exports.ts', 'local-exports.ts', 'volumes.ts'],
   ['storage-node.ts'],
   ['router.ts'],
   ['files/(?!nfs/|9p/)'],

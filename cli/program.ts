@@ -17,6 +17,7 @@ import { ls } from './commands/ls.ts';
 import { mirror } from './commands/mirror.ts';
 import { move } from './commands/move.ts';
 import { newdisk } from './commands/newdisk.ts';
+import { newfs } from './commands/newfs.ts';
 import { node } from './commands/node.ts';
 import { nuke } from './commands/nuke.ts';
 import { rename } from './commands/rename.ts';
@@ -32,7 +33,7 @@ import { up } from './commands/up.ts';
 
 const GROUPS = {
   'Run:': [demo, init, up, node, replicator],
-  'Disks:': [newdisk, ls, info, resize, rename, rm, importCommand, exportCommand],
+  'Disks:': [newdisk, newfs, ls, info, resize, rename, rm, importCommand, exportCommand],
   'Versions:': [snapshot, branch, log, diff, rollback, gc],
   'Cluster:': [status, hosts, replicas, move, drain, mirror, scrub, force, nuke],
 };

@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import { z } from 'zod';
 import type { HostId } from './api/ids.ts';
+import { fileAnswerSchema, fileRequestSchema } from './files/messages.ts';
 import { gatewayAnswerSchema, gatewayRequestSchema } from './gateway/messages.ts';
 import type { Lane, Network } from './peer/network.ts';
 import { answerSchema } from './replica/calls.ts';
@@ -10,6 +11,8 @@ const messageSchema = z.discriminatedUnion('type', [
   ...replicaMessageSchema.options,
   ...gatewayRequestSchema.options,
   ...gatewayAnswerSchema.options,
+  ...fileRequestSchema.options,
+  ...fileAnswerSchema.options,
   answerSchema,
 ]);
 export type Message = z.infer<typeof messageSchema>;

@@ -4,6 +4,8 @@ import type { DiskId, HostId, VersionId } from './api/ids.ts';
 import type { NodeProcedures } from './api/node-procedures.ts';
 import type { Handlers } from './api/procedures.ts';
 import type { BlockDevice } from './device.ts';
+import type { FileSystem } from './files/file-system.ts';
+import { FileService, isFileMessage } from './files/service.ts';
 import type { Locator } from './gateway/finder.ts';
 import { Gateway } from './gateway/gateway.ts';
 import { GatewayServer } from './gateway/server.ts';
@@ -39,6 +41,7 @@ export class StorageNode {
   readonly #host: Host;
   readonly #gateway: Gateway;
   readonly #server: GatewayServer;
+  readonly #files: FileService;
   readonly #streams: Streams;
   #patrol: Patrol | undefined;
 
@@ -51,6 +54,7 @@ export class StorageNode {
     this.replicas = new Replicas(host, `${options.directory}/disks`);
     this.#gateway = new Gateway(host, options.locate);
     this.#server = new GatewayServer(host, this.replicas);
+    this.#files = new FileService(host, this.replicas, options.locate);
     this.#streams = new Streams(host, this.replicas);
     const { files } = platform;
     this.procedures = {
@@ -59,7 +63,7 @@ export class StorageNode {
         host: host.id,
         freeBytes: Math.floor(files.freeBytes()),
         full: files.room() === 'full',
-        attached: this.#gateway.attached,
+        attached: [...this.#gateway.attached, ...this.#files.mounted],
       }),
       intake: async ({ disk, as, parent }) => ({ after: await this.#streams.prepare(disk, as, parent) }),
     };
@@ -114,10 +118,17 @@ export class StorageNode {
     return ViewDevice.open(this.#host, disk, point, hosts);
   }
 
+  /** Opens a file volume, or with a `point` that version of it, as `attach` and `view` open a disk. */
+  mount(disk: DiskId, hosts: HostId[], point: Point | null): Promise<FileSystem> {
+    this.options.onMembers(hosts);
+    return point ? this.#files.view(disk, point, hosts) : this.#files.mount(disk, hosts);
+  }
+
   /** Hands primaries over, syncs and closes. */
   async close(): Promise<void> {
     this.#patrol?.stop();
     this.#gateway.close();
+    this.#files.close();
     this.#server.close();
     await Promise.allSettled(this.replicas.all().map(async ({ consensus }) => consensus?.primary?.retire()));
     await this.replicas.close();
@@ -125,6 +136,8 @@ export class StorageNode {
   }
 
   #receive(from: HostId, message: Message, payload: Buffer): void {
+    if (message.type === 'attached' || message.type === 'files-attached') this.options.onMembers(message.hosts);
+    if (isFileMessage(message)) return this.#files.receive(from, message, payload);
     switch (message.type) {
       case 'answer':
         return this.#host.calls.receive(message, payload);
@@ -142,7 +155,7 @@ export class StorageNode {
       case 'overtaken':
       case 'working':
       case 'ended':
-        if (message.type === 'attached') this.options.onMembers(message.hosts);
+        if (message.type === 'located') this.#files.located(from, message);
         return this.#gateway.receive(from, message, payload);
       default:
         return this.#server.receive(from, message, payload);

@@ -3,6 +3,8 @@ import { CloudfsError } from './errors.ts';
 import { countSchema, diskIdSchema, hostIdSchema, tokenSchema, versionIdSchema } from './ids.ts';
 
 export const MAX_DISK_BYTES = 2 ** 50;
+/** The sparse space in which a file volume lays its files out. */
+export const FILE_VOLUME_BYTES = 2 ** 49;
 export const MAX_REPLICAS = 7;
 
 /** What the blocks hold: whatever a client writes, or the file system that NFS and 9P serve. */
