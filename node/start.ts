@@ -5,16 +5,21 @@ import { openIdentity } from './api/identity.ts';
 import { refuseCopy } from './api/link/duplicates.ts';
 import { credentialsOf } from './api/link/link.ts';
 import { lockDirectory } from './api/lock.ts';
-import { createLogger } from './api/logger.ts';
+import { createLogger, type Logger } from './api/logger.ts';
 import { HttpServer } from './api/server.ts';
 import type { Settings } from './api/settings.ts';
+import type { Exports } from './device.ts';
 import { ClusterExports } from './exports.ts';
+import type { FileVolumes } from './files/file-system.ts';
+import { NfsServer } from './files/nfs/server.ts';
 import { routeNode } from './http/routes.ts';
 import { NbdServer } from './nbd/server.ts';
 import { openStorageNode } from './open.ts';
 import { AddressBook } from './peer/address-book.ts';
 import { PeerNetwork } from './peer/peer-network.ts';
+import type { SocketServer } from './sockets/server.ts';
 import type { Policy } from './storage-node.ts';
+import { ClusterVolumes } from './volumes.ts';
 
 const LOCATE_TIMEOUT_MS = 5000;
 
@@ -40,6 +45,33 @@ async function unwind(steps: Step[]): Promise<void> {
   } finally {
     await unwind(steps);
   }
+}
+
+/** Gives where each one listens, for the log. */
+async function startFrontEnds(
+  { listen: hostname, nbd, nfs }: Settings,
+  exports: Exports,
+  volumes: FileVolumes,
+  logger: Logger,
+  undo: Step[],
+): Promise<string[]> {
+  const frontEnds: [SocketServer, { port?: number; socket?: string }][] = [
+    [new NbdServer(exports, logger, nbd.allow), nbd],
+    [new NfsServer(volumes, logger, nfs.allow), nfs],
+  ];
+  undo.push(() => Promise.all(frontEnds.map(([server]) => server.close())));
+  const places = [];
+  for (const [server, { port, socket }] of frontEnds) {
+    if (port !== undefined) {
+      await server.listen({ host: hostname, port });
+      places.push(`${server.protocol.name} on ${formatAddress({ hostname, port })}`);
+    }
+    if (socket !== undefined) {
+      await server.listen({ path: socket });
+      places.push(`${server.protocol.name} on ${socket}`);
+    }
+  }
+  return places;
 }
 
 /** Adds to `undo` what stops each part, as that part starts. */
@@ -90,16 +122,12 @@ async function start(settings: Settings, undo: Step[]): Promise<void> {
   );
 
   const exports = new ClusterExports(host, storage, replicator, book);
-  const nbd = new NbdServer(exports, logger, settings.nbd.allow);
-  undo.push(() => nbd.close());
-  const nbdAddress = { hostname: listen.hostname, port: settings.nbd.port };
-  await nbd.listen({ host: nbdAddress.hostname, port: nbdAddress.port });
-  if (settings.nbd.socket !== undefined) await nbd.listen({ path: settings.nbd.socket });
+  const frontEnds = await startFrontEnds(settings, exports, new ClusterVolumes(exports, storage), logger, undo);
 
   // Last, because /health answers from here on.
   routeNode(server, host, storage, exports, logger);
   await server.open();
-  logger.info({ host }, `The node listens on ${formatAddress(listen)}, and for NBD on ${formatAddress(nbdAddress)}.`);
+  logger.info({ host }, `The node listens on ${formatAddress(listen)}, and for ${frontEnds.join(', ')}.`);
 }
 
 /** Runs a node. If it cannot start, it leaves nothing open. */

@@ -42,7 +42,7 @@ export abstract class SocketServer {
 
   /** `allow` has the addresses and CIDR ranges that are served besides loopback. */
   constructor(
-    private readonly protocol: Protocol,
+    readonly protocol: Protocol,
     private readonly logger: Logger,
     allow: string[],
   ) {
