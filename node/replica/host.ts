@@ -4,6 +4,11 @@ import type { Network } from '../peer/network.ts';
 import { Pacer } from '../platform/pacer.ts';
 import type { Platform } from '../platform/platform.ts';
 import { Waiters } from '../platform/waiters.ts';
+import { type CacheSizes, ReadCache } from '../store/cache.ts';
+import type { Keys } from '../store/keyring.ts';
+import type { Compress } from '../store/sealed.ts';
+import { SealedStore } from '../store/sealed-store.ts';
+import type { Store } from '../store/store.ts';
 import { Commons } from '../volume/storage.ts';
 import { Calls } from './calls.ts';
 
@@ -15,10 +20,26 @@ export interface Policy {
   collectBandwidth: number;
   scrubBandwidth: number;
   scrubIntervalMs: number;
+  /** How far the store may trail a tiered disk. */
+  storeLagMs: number;
+  cache: CacheSizes;
+}
+
+export interface HostOptions {
+  host: HostId;
+  directory: string;
+  policy: Policy;
+  logger: Logger;
+  /** Where tiered disks go, if anywhere. */
+  objects?: { store: Store; keys: Keys; compress: Compress };
 }
 
 /** What the replicas of one host share. */
 export class Host {
+  readonly id: HostId;
+  readonly policy: Policy;
+  readonly logger: Logger;
+  readonly objects: SealedStore | undefined;
   readonly commons: Commons;
   readonly calls: Calls;
   readonly repairPacer: Pacer;
@@ -29,13 +50,15 @@ export class Host {
   awaitedCollections = 0;
 
   constructor(
-    readonly id: HostId,
     readonly platform: Platform,
     readonly network: Pick<Network, 'send'>,
-    readonly policy: Policy,
-    readonly logger: Logger,
+    { host, directory, policy, logger, objects }: HostOptions,
   ) {
-    this.commons = new Commons(platform);
+    this.id = host;
+    this.policy = policy;
+    this.logger = logger;
+    this.objects = objects && new SealedStore(objects.store, objects.keys, platform.clock, objects.compress);
+    this.commons = new Commons(platform, new ReadCache(platform.files, `${directory}/cache`, policy.cache));
     this.calls = new Calls(network, platform);
     this.repairPacer = new Pacer(platform.clock, policy.repairBandwidth);
     this.collectPacer = new Pacer(platform.clock, policy.collectBandwidth);

@@ -10,6 +10,7 @@ import { unsharedPages } from '../map/walk.ts';
 import { fromDatabase, sealJson, sortable, unsealJson } from '../platform/format.ts';
 import type { Database, Platform, Put } from '../platform/platform.ts';
 import { Serial } from '../platform/serial.ts';
+import type { ReadCache } from '../store/cache.ts';
 import { Healer } from './healer.ts';
 import { type State, stateSchema } from './state.ts';
 
@@ -68,7 +69,10 @@ export class Commons {
   /** Deciding which pages are shared, and freeing the rest, must be one step. */
   readonly commits = new Serial();
 
-  constructor(readonly platform: Platform) {
+  constructor(
+    readonly platform: Platform,
+    readonly cache: ReadCache,
+  ) {
     this.pages = new PageCache(platform);
     this.packIndexes = new LRUCache({
       maxSize: platform.limits.pageCacheBytes / 2,

@@ -14,6 +14,8 @@ export const POLICY = {
   collectBandwidth: 2 ** 22,
   scrubBandwidth: 2 ** 22,
   scrubIntervalMs: 2 ** 40,
+  storeLagMs: 1500,
+  cache: { memoryBytes: 256 * 1024, diskBytes: 400 * 1024 },
 };
 
 /** One simulated host, which runs the shipped node on a simulated disk, clock and network. */
