@@ -20,12 +20,15 @@ import { PeerNetwork } from './peer/peer-network.ts';
 import type { SocketServer } from './sockets/server.ts';
 import type { Policy } from './storage-node.ts';
 import { ClusterVolumes } from './volumes.ts';
+import { Keyring } from './store/keyring.ts';
+import { openStore } from './store/open.ts';
+import { compressOnPool } from './store/sealed.ts';
 
 const LOCATE_TIMEOUT_MS = 5000;
 
 type Step = () => unknown;
 
-function policyOf({ history, repair, gc, scrub }: Settings): Policy {
+function policyOf({ history, repair, gc, scrub, store, cache }: Settings): Policy {
   return {
     historyKeepMs: history.keepMs,
     historyMaxBytes: history.maxBytes,
@@ -33,6 +36,8 @@ function policyOf({ history, repair, gc, scrub }: Settings): Policy {
     collectBandwidth: gc.bandwidth,
     scrubBandwidth: scrub.bandwidth,
     scrubIntervalMs: scrub.intervalMs,
+    storeLagMs: store.maxLagMs,
+    cache,
   };
 }
 
@@ -115,7 +120,12 @@ async function start(settings: Settings, undo: Step[]): Promise<void> {
   };
   const onMembers = (hosts: HostId[]): void => book.prepare(hosts);
   const policy = policyOf(settings);
-  const storage = await openStorageNode({ host, directory, network, policy, logger, onMembers, locate });
+  const { url, endpoint, password } = settings.store;
+  const store = url && openStore({ ...url, endpoint });
+  undo.push(() => store?.close());
+  const keys = store && password !== undefined ? new Keyring(store, password) : undefined;
+  const objects = store && keys && { store, keys, compress: compressOnPool };
+  const storage = await openStorageNode({ host, directory, network, policy, logger, objects, onMembers, locate });
   undo.push(
     () => storage.close(),
     () => server.stopRequests(),

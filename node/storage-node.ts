@@ -1,4 +1,3 @@
-import type { Logger } from 'pino';
 import { hostsOf, type Point } from './api/disk.ts';
 import type { DiskId, HostId, VersionId } from './api/ids.ts';
 import type { NodeProcedures } from './api/node-procedures.ts';
@@ -13,7 +12,7 @@ import { ViewDevice } from './gateway/view-device.ts';
 import type { Network } from './peer/network.ts';
 import type { Platform } from './platform/platform.ts';
 import { dispatch } from './replica/dispatch.ts';
-import { Host, type Policy } from './replica/host.ts';
+import { Host, type HostOptions, type Policy } from './replica/host.ts';
 import { Patrol } from './replica/patrol.ts';
 import { replicaProcedures } from './replica/procedures.ts';
 import { Replicas } from './replica/replicas.ts';
@@ -22,12 +21,8 @@ import { type Role, type StreamRequest, Streams } from './stream/streams.ts';
 
 export type { Policy, StreamRequest };
 
-export interface NodeOptions {
-  host: HostId;
-  directory: string;
+export interface NodeOptions extends HostOptions {
   network: Network;
-  policy: Policy;
-  logger: Logger;
   /** Told of hosts that the node may need to reach soon, so that their addresses are fetched in good time. */
   onMembers: (hosts: HostId[]) => void;
   /** Asked when none of the hosts that a gateway knows of has the disk's primary. */
@@ -50,7 +45,7 @@ export class StorageNode {
     private readonly options: NodeOptions,
     router: Router,
   ) {
-    const host = (this.#host = new Host(options.host, platform, router, options.policy, options.logger));
+    const host = (this.#host = new Host(platform, router, options));
     this.replicas = new Replicas(host, `${options.directory}/disks`);
     this.#gateway = new Gateway(host, options.locate);
     this.#server = new GatewayServer(host, this.replicas);

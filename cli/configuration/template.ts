@@ -74,6 +74,8 @@ bandwidth = "8M"
 # password = "\${MY_STORE_PASSWORD}"
 # For an S3-compatible store. Credentials come from the usual AWS variables and files.
 # endpoint = "https://s3.example.com"
+# How far the store may trail a tiered disk. Writes slow down to what the store takes, so that this holds.
+max_lag = "10s"
 
 [cache]
 # Local room for tiered and cloned data.

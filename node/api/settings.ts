@@ -83,6 +83,7 @@ export const settingSchemas = {
   'store.url': text.pipe(storeUrlSchema).optional(),
   'store.password': text.optional(),
   'store.endpoint': text.pipe(endpointSchema).optional(),
+  'store.max_lag': duration.refine((ms) => ms >= 1000, 'the lag is at least 1s').prefault('10s'),
   'cache.disk_size': quantity(parseSize).prefault('10G'),
   'cache.memory_size': quantity(parseSize).prefault('256M'),
   'log.level': word.pipe(z.enum(LOG_LEVELS, `expected one of ${LOG_LEVELS.join(', ')}`)).prefault('info'),
@@ -108,7 +109,12 @@ export const settingsSchema = z.strictObject(settingSchemas).transform((values) 
   history: { keepMs: values['history.keep'], maxBytes: values['history.max_size'] },
   gc: { bandwidth: values['gc.bandwidth'] },
   scrub: { bandwidth: values['scrub.bandwidth'], intervalMs: values['scrub.interval'] },
-  store: { url: values['store.url'], password: values['store.password'], endpoint: values['store.endpoint'] },
+  store: {
+    url: values['store.url'],
+    password: values['store.password'],
+    endpoint: values['store.endpoint'],
+    maxLagMs: values['store.max_lag'],
+  },
   cache: { diskBytes: values['cache.disk_size'], memoryBytes: values['cache.memory_size'] },
   log: { level: values['log.level'] },
 }));
