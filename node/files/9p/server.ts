@@ -1,0 +1,28 @@
+import type { Logger } from '../../api/logger.ts';
+import { Budget } from '../../sockets/budget.ts';
+import { type Caller, type Connection, SocketServer } from '../../sockets/server.ts';
+import type { FileVolumes } from '../file-system.ts';
+import { NinepConnection } from './connection.ts';
+import { Fids } from './fids.ts';
+import { Session } from './session.ts';
+
+/** Serves file volumes to 9P2000.L clients over TCP and Unix sockets. */
+export class NinepServer extends SocketServer {
+  private readonly budget = new Budget();
+  private readonly totals = { fidCount: 0 };
+
+  /** `allow` has the addresses and CIDR ranges that are served besides loopback. */
+  constructor(
+    private readonly volumes: FileVolumes,
+    logger: Logger,
+    allow: string[] = [],
+  ) {
+    super({ name: '9P', allowSetting: 'ninep.allow', portSetting: 'ninep.port' }, logger, allow);
+  }
+
+  protected open(caller: Caller): Connection {
+    const newSession = (messageBytes: number): Session =>
+      new Session(messageBytes, new Fids(this.totals), this.volumes, caller.logger);
+    return new NinepConnection(caller, this.budget, newSession);
+  }
+}

@@ -1,0 +1,231 @@
+import { codeOf, messageOf } from '../../api/errors.ts';
+import { type Logger, warnRarely } from '../../api/logger.ts';
+import { type FileSystem, type FileVolumes, type OpenFile, ROOT } from '../file-system.ts';
+import type { Fid, Fids } from './fids.ts';
+import { Reply } from './fields.ts';
+import { list, lock, openModeOf, type Progress, read, testLock, write } from './open-files.ts';
+import { HEADER_BYTES, NO_FID, OpenFlag, Refusal } from './protocol.ts';
+import { attributesReply, openReply, qidReply, stringReply, usageReply, walkReply } from './replies.ts';
+import type { Operation, OperationOf } from './requests.ts';
+import { Users } from './users.ts';
+
+/** A walk that meets one of these after its first name tells how far it got, which clients take for a missing name. */
+const DEAD_ENDS = new Set<string | undefined>(['ENOENT', 'ENOTDIR', 'EACCES']);
+const MAX_VOLUME_NAME_BYTES = 512;
+
+/** True if the operation leaves no trace once it is unwanted, so that a flush need not wait for it. */
+export function canAbandon(operation: Operation): boolean {
+  switch (operation.kind) {
+    case 'attach':
+    case 'walk':
+    case 'statfs':
+    case 'readlink':
+    case 'getattr':
+    case 'read':
+    case 'readdir':
+    case 'getlock':
+    case 'fsync':
+      return true;
+    case 'lopen':
+      return !(operation.flags & OpenFlag.truncate);
+    default:
+      return false;
+  }
+}
+
+/** What a connection does between one version request and the next: turns operations on fids into calls on files. */
+export class Session {
+  private readonly users = new Users();
+
+  constructor(
+    readonly messageBytes: number,
+    private readonly fids: Fids,
+    private readonly volumes: FileVolumes,
+    private readonly logger: Logger,
+  ) {}
+
+  /** Whatever is under way must be marked unwanted first. */
+  close(): void {
+    this.fids.clear();
+  }
+
+  async perform(operation: Operation, progress: Progress): Promise<Reply> {
+    if (operation.kind === 'attach') return this.attach(operation, progress);
+    const fid = this.fids.get(operation.fid);
+    const { caller, id } = fid;
+    const { files } = fid.tree;
+    switch (operation.kind) {
+      case 'walk':
+        return this.walk(fid, operation, progress);
+      case 'lopen':
+        return this.open(fid, operation, progress);
+      case 'lcreate':
+        return this.create(fid, operation);
+      case 'make':
+        return qidReply(
+          (await files.create({ ...caller, gid: operation.gid }, id, operation.name, operation.file)).file,
+        );
+      case 'statfs':
+        return usageReply(await files.usage(), files.key);
+      case 'readlink':
+        return stringReply((await files.readLink(id)).target);
+      case 'getattr':
+        return attributesReply(await files.attributes(id));
+      case 'read':
+        return read(fid, operation.offset, this.fit(operation.count));
+      case 'readdir':
+        return list(fid, operation.offset, this.fit(operation.count));
+      case 'write':
+        return write(fid, operation);
+      case 'lock':
+        return lock(fid, operation, progress);
+      case 'getlock':
+        return testLock(fid, operation);
+      case 'setattr':
+        await (fid.opened?.file.setAttributes(operation.changes) ?? files.setAttributes(caller, id, operation.changes));
+        break;
+      case 'fsync':
+        await files.sync();
+        break;
+      case 'link':
+        await files.link(caller, id, this.beside(fid, operation.toFid).id, operation.toName);
+        break;
+      case 'renameat':
+        await files.rename(caller, id, operation.name, this.beside(fid, operation.toFid).id, operation.toName);
+        break;
+      case 'unlinkat':
+        await files.remove(caller, id, operation.name, operation.what);
+        break;
+      case 'rename':
+        await this.rename(fid, operation);
+        break;
+      case 'remove':
+        await this.remove(fid, operation.fid);
+        break;
+      case 'clunk':
+        this.fids.delete(operation.fid);
+        break;
+    }
+    return new Reply();
+  }
+
+  /** As much of `count` as a reply has room for. */
+  private fit(count: number): number {
+    return Math.min(count, this.messageBytes - HEADER_BYTES - 4);
+  }
+
+  private beside({ tree }: Fid, number: number): Fid {
+    const other = this.fids.get(number);
+    if (other.tree !== tree) throw new Refusal('EXDEV');
+    return other;
+  }
+
+  /** A name is resolved once, so every user of a mount sees the same tree, even after the volume is renamed. */
+  private async attach(request: OperationOf<'attach'>, progress: Progress): Promise<Reply> {
+    if (request.authFid !== NO_FID) throw new Refusal('EBADF');
+    if (request.volume.length > MAX_VOLUME_NAME_BYTES) throw new Refusal('ENAMETOOLONG');
+    const name = Buffer.from(request.volume.replace(/^\/|\/$/g, ''), 'latin1').toString();
+    const caller = this.users.callerOf(request.user, request.uid);
+    const files = this.fids.treeNamed(name)?.files ?? (await this.openVolume(name));
+    // Another attach may have opened the volume meanwhile.
+    const tree = this.fids.treeNamed(name) ?? { name, files, fidCount: 0 };
+    const root: Fid = { id: ROOT, type: 'directory', tree, caller, place: undefined, opened: undefined };
+    try {
+      if (progress.unwanted) throw new Refusal('EINTR');
+      this.fids.add(request.fid, root);
+    } finally {
+      if (this.fids.treeNamed(name)?.files !== files) files.close();
+    }
+    return qidReply(root);
+  }
+
+  /** The protocol has no room for the reason, so that goes to the log. */
+  private async openVolume(name: string): Promise<FileSystem> {
+    try {
+      return await this.volumes.open(name);
+    } catch (error) {
+      warnRarely(this.logger, `Refused a 9P mount of ${JSON.stringify(name)}. ${messageOf(error)}`);
+      const code = codeOf(error);
+      throw new Refusal(code === 'not-found' ? 'ENOENT' : code === 'invalid' ? 'EMEDIUMTYPE' : 'EIO');
+    }
+  }
+
+  /** Linux also walks from open fids, which is its only way to a file that has lost its name. */
+  private async walk(from: Fid, { fid, newFid, names }: OperationOf<'walk'>, progress: Progress): Promise<Reply> {
+    if (newFid === fid && from.opened) throw new Refusal('EBADF');
+    const { tree, caller } = from;
+    const steps: Fid[] = [];
+    let at: Fid = { ...from, opened: undefined };
+    for (const name of names) {
+      try {
+        const { id, type } = (await tree.files.lookup(caller, at.id, name)).file;
+        const place = name === '.' ? at.place : name === '..' ? undefined : { directory: at.id, name };
+        at = { id, type, tree, caller, place, opened: undefined };
+        steps.push(at);
+      } catch (error) {
+        if (steps.length > 0 && DEAD_ENDS.has(codeOf(error))) return walkReply(steps);
+        throw error;
+      }
+    }
+    if (progress.unwanted) throw new Refusal('EINTR');
+    // The tree is closed if its last fid was clunked meanwhile.
+    if (newFid === fid ? !this.fids.isCurrent(fid, from) : tree.fidCount === 0) throw new Refusal('EBADF');
+    if (newFid === fid) this.fids.replace(fid, at);
+    else this.fids.add(newFid, at);
+    return walkReply(steps);
+  }
+
+  private async open(fid: Fid, request: OperationOf<'lopen'>, progress: Progress): Promise<Reply> {
+    if (fid.opened) throw new Refusal('EBADF');
+    if (request.flags & OpenFlag.directory && fid.type !== 'directory') throw new Refusal('ENOTDIR');
+    const file = await fid.tree.files.open(fid.caller, fid.id, openModeOf(request.flags));
+    if (!progress.unwanted || !canAbandon(request)) return this.keepOpen(fid, request, file, fid.place);
+    file.close();
+    throw new Refusal('EINTR');
+  }
+
+  private async create(fid: Fid, request: OperationOf<'lcreate'>): Promise<Reply> {
+    if (fid.opened) throw new Refusal('EBADF');
+    const { name, flags, mode, gid } = request;
+    const openMode = openModeOf(flags);
+    const reuse = !(flags & OpenFlag.exclusive);
+    const wanted = { type: 'file', mode, reuse, size: openMode.truncate ? 0 : undefined } as const;
+    const file = await fid.tree.files.createOpen({ ...fid.caller, gid }, fid.id, name, wanted, openMode);
+    return this.keepOpen(fid, request, file, { directory: fid.id, name });
+  }
+
+  private keepOpen(fid: Fid, request: OperationOf<'lopen' | 'lcreate'>, file: OpenFile, place: Fid['place']): Reply {
+    if (!this.fids.isCurrent(request.fid, fid)) {
+      file.close();
+      throw new Refusal('EBADF');
+    }
+    const { id, type } = file.attributes;
+    this.fids.replace(request.fid, { ...fid, id, type, place, opened: { file, flags: request.flags } });
+    return openReply(file.attributes, this.messageBytes);
+  }
+
+  private async rename(fid: Fid, request: OperationOf<'rename'>): Promise<void> {
+    const to = { directory: this.beside(fid, request.toFid).id, name: request.toName };
+    const { directory, name } = await placeOf(fid);
+    await fid.tree.files.rename(fid.caller, directory, name, to.directory, to.name);
+    if (this.fids.isCurrent(request.fid, fid)) this.fids.replace(request.fid, { ...fid, place: to });
+  }
+
+  /** The fid is clunked even if the file stays. */
+  private async remove(fid: Fid, number: number): Promise<void> {
+    try {
+      const { directory, name } = await placeOf(fid);
+      await fid.tree.files.remove(fid.caller, directory, name, fid.type === 'directory' ? 'directory' : 'file');
+    } finally {
+      if (this.fids.isCurrent(number, fid)) this.fids.delete(number);
+    }
+  }
+}
+
+/** The name by which a fid was reached, unless that has since gone to another file. */
+async function placeOf({ tree, caller, id, place }: Fid): Promise<NonNullable<Fid['place']>> {
+  if (!place) throw new Refusal('EINVAL');
+  const { file } = await tree.files.lookup(caller, place.directory, place.name);
+  if (file.id !== id) throw new Refusal('ESTALE');
+  return place;
+}
