@@ -6,6 +6,6 @@ export default defineConfig({
     globalSetup: 'test/e2e/store/ceph-setup.ts',
     testTimeout: 120_000,
     hookTimeout: 60_000,
-    maxWorkers: 2,
+    maxWorkers: process.env.BENCH ? 1 : 2,
   },
 });
