@@ -21,6 +21,8 @@ export interface BlockDevice {
 
   /** The bytes come in one or more pieces, in order. */
   read(offset: number, length: number): Promise<Buffer[]>;
+  /** Fills `into` at once if that needs no waiting, and says whether it did. */
+  readNow?(offset: number, into: Buffer): boolean;
   /** `data` must stay unchanged until the call settles. */
   write(offset: number, data: Buffer): Promise<void>;
   /** Costs nothing per block, so it serves for trims too. */

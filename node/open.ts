@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import { Headroom } from './platform/headroom.ts';
 import { LevelDatabase } from './platform/level-database.ts';
+import { loadPageCacheCalls } from './platform/page-cache.ts';
 import type { Limits, Random } from './platform/platform.ts';
 import { SystemClock } from './platform/system-clock.ts';
 import { SystemFiles } from './platform/system-files.ts';
@@ -21,7 +22,7 @@ const random: Random = { token: () => randomBytes(8).toString('hex'), fraction: 
 export async function openStorageNode(options: NodeOptions): Promise<StorageNode> {
   const { directory, logger } = options;
   const headroom = new Headroom(directory);
-  const files = new SystemFiles(headroom);
+  const files = new SystemFiles(headroom, await loadPageCacheCalls());
   const database = await LevelDatabase.open(join(directory, 'level'), headroom, logger);
   headroom.restore();
   const restoring = setInterval(() => headroom.restore(), RESTORE_BALLAST_MS).unref();

@@ -6,6 +6,7 @@ import { gatewayAnswerSchema, gatewayRequestSchema } from './gateway/messages.ts
 import type { Lane, Network } from './peer/network.ts';
 import { answerSchema } from './replica/calls.ts';
 import { replicaMessageSchema } from './replica/messages.ts';
+import { decodeRaftHeader, encodeRaftHeader } from './replica/raft-header.ts';
 
 const messageSchema = z.discriminatedUnion('type', [
   ...replicaMessageSchema.options,
@@ -33,7 +34,9 @@ export class Router {
   ) {}
 
   send(to: HostId, lane: Lane, header: Message, payload?: readonly Buffer[]): void {
-    if (to !== this.self) return this.network.send(to, lane, header, payload);
+    if (to !== this.self) {
+      return this.network.send(to, lane, (header.type === 'raft' && encodeRaftHeader(header)) || header, payload);
+    }
     const whole = payload && payload.length > 1 ? Buffer.concat(payload) : (payload?.[0] ?? NO_PAYLOAD);
     if (this.#local.push({ header, payload: whole }) === 1) void Promise.resolve().then(() => this.#drain());
   }
@@ -41,6 +44,8 @@ export class Router {
   listen(receiver: Deliver): void {
     this.#deliver = receiver;
     this.network.listen((from, header, payload) => {
+      const raft = header instanceof Buffer ? decodeRaftHeader(header) : undefined;
+      if (raft) return this.#deliver(from, raft, payload);
       const message = messageSchema.safeParse(header);
       if (message.success) this.#deliver(from, message.data, payload);
       else this.logger.warn({ from, problem: z.prettifyError(message.error) }, 'Dropped a malformed message');

@@ -17,6 +17,7 @@ import { NbdServer } from './nbd/server.ts';
 import { openStorageNode } from './open.ts';
 import { AddressBook } from './peer/address-book.ts';
 import { PeerNetwork } from './peer/peer-network.ts';
+import { tuneGarbageCollector } from './platform/garbage-collector.ts';
 import type { SocketServer } from './sockets/server.ts';
 import type { Policy } from './storage-node.ts';
 import { ClusterVolumes } from './volumes.ts';
@@ -61,7 +62,7 @@ async function startFrontEnds(
   undo: Step[],
 ): Promise<string[]> {
   const frontEnds: [SocketServer, { port?: number; socket?: string }][] = [
-    [new NbdServer(exports, logger, nbd.allow), nbd],
+    [new NbdServer(exports, logger, nbd.allow, nbd.poll), nbd],
     [new NfsServer(volumes, logger, nfs.allow), nfs],
   ];
   undo.push(() => Promise.all(frontEnds.map(([server]) => server.close())));
@@ -143,6 +144,7 @@ async function start(settings: Settings, undo: Step[]): Promise<void> {
 /** Runs a node. If it cannot start, it leaves nothing open. */
 export async function startNode(settings: Settings): Promise<{ close(): Promise<void> }> {
   const undo: Step[] = [];
+  tuneGarbageCollector();
   try {
     await start(settings, undo);
   } catch (error) {

@@ -47,9 +47,9 @@ export class StorageNode {
   ) {
     const host = (this.#host = new Host(platform, router, options));
     this.replicas = new Replicas(host, `${options.directory}/disks`);
-    this.#gateway = new Gateway(host, options.locate);
     this.#server = new GatewayServer(host, this.replicas);
     this.#files = new FileService(host, this.replicas, options.locate);
+    this.#gateway = new Gateway(host, options.locate, this.#server);
     this.#streams = new Streams(host, this.replicas);
     const { files } = platform;
     this.procedures = {

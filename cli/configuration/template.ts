@@ -34,6 +34,8 @@ port = 10809
 # socket = "/run/cloudfs/nbd.sock"
 # Clients to serve besides loopback, such as "10.0.0.0/24". They can read and write every disk.
 allow = []
+# Stay awake for a client that sends one request after another. It gains half again in speed, and costs up to a core.
+poll = true
 
 [nfs]
 # File volumes are served over NFSv3 once this is set.

@@ -4,6 +4,8 @@ import type { Configuration } from '../configuration/load.ts';
 import { CLOSE_TIMEOUT_MS, reportSchema, type Role } from './roles.ts';
 
 const PROGRAM = fileURLToPath(new URL('supervised.js', import.meta.url));
+/** Syncs and reads that miss the page cache each take a thread, and Node's default is four. */
+const POOL_THREADS = 16;
 const KILL_AFTER_MS = CLOSE_TIMEOUT_MS + 2000;
 
 /** One run of a node or a replicator. It loads its code at once, and then waits for `start`. */
@@ -18,7 +20,10 @@ export class Child {
     private readonly configuration: Configuration,
   ) {
     // The directory is there only to tell hosts apart in a process list.
-    this.#process = fork(PROGRAM, [role, configuration.settings.data], { stdio: ['ignore', 1, 2, 'ipc'] });
+    this.#process = fork(PROGRAM, [role, configuration.settings.data], {
+      stdio: ['ignore', 1, 2, 'ipc'],
+      env: { UV_THREADPOOL_SIZE: `${POOL_THREADS}`, ...process.env },
+    });
     this.ended = new Promise((resolve) => {
       this.#process.on('error', (error) => resolve(`could not be run (${error.message})`));
       this.#process.on('close', (code, signal) => resolve(signal ? `died of ${signal}` : `ended with status ${code}`));

@@ -18,6 +18,8 @@ const text = z
 
 const word = text.transform((value) => value.toLowerCase());
 
+const flag = text.pipe(z.stringbool('expected true or false'));
+
 const list = z.union(
   [z.array(z.string().trim()), z.string().transform((value) => value.split(/[\s,]+/).filter(Boolean))],
   'expected a list of strings',
@@ -63,11 +65,12 @@ export const settingSchemas = {
   'cluster.join': list.pipe(z.array(addressSchema)).prefault([]),
   'cluster.key': text.optional(),
   'cluster.key_file': text.optional(),
-  'cluster.mdns': text.pipe(z.stringbool('expected true or false')).prefault(true),
+  'cluster.mdns': flag.prefault(true),
   'peer.encryption': word.pipe(z.enum(['auto', 'always', 'never'], 'expected auto, always or never')).prefault('auto'),
   'nbd.port': port(65_535).prefault(DEFAULT_NBD_PORT),
   'nbd.socket': text.optional(),
   'nbd.allow': list.prefault([]),
+  'nbd.poll': flag.prefault(true),
   'nfs.port': port(65_535).optional(),
   'nfs.allow': list.prefault([]),
   'ninep.port': port(65_535).optional(),
@@ -102,7 +105,7 @@ export const settingsSchema = z.strictObject(settingSchemas).transform((values) 
   keyFile: values['cluster.key_file'],
   mdns: values['cluster.mdns'],
   peer: { encryption: values['peer.encryption'] },
-  nbd: { port: values['nbd.port'], socket: values['nbd.socket'], allow: values['nbd.allow'] },
+  nbd: { port: values['nbd.port'], socket: values['nbd.socket'], allow: values['nbd.allow'], poll: values['nbd.poll'] },
   nfs: { port: values['nfs.port'], allow: values['nfs.allow'] },
   ninep: { port: values['ninep.port'], socket: values['ninep.socket'], allow: values['ninep.allow'] },
   repair: { afterMs: values['repair.after'], bandwidth: values['repair.bandwidth'] },

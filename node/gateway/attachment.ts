@@ -27,6 +27,11 @@ const QUICK_SEARCH_FOR_MS = 3000;
 const FRESH_MS = 500;
 const NOTHING = Buffer.alloc(0);
 
+/** The primaries on this host, for reads that need no message. */
+export interface LocalReader {
+  readNow(disk: DiskId, attachment: Token, session: Token, offset: number, into: Buffer): boolean;
+}
+
 type Link =
   | { state: 'searching' }
   | { state: 'attaching'; host: HostId; reign: Reign; nonce: Token; since: number }
@@ -66,6 +71,7 @@ export class Attachment {
     private readonly host: Host,
     readonly disk: DiskId,
     locator: Locator,
+    private readonly local: LocalReader,
   ) {
     this.id = host.platform.random.token();
     this.finder = new Finder(host, disk, locator);
@@ -79,6 +85,12 @@ export class Attachment {
     else if (!this.#timer) this.#search();
   }
 
+  readNow(offset: number, into: Buffer): boolean {
+    const link = this.#link;
+    if (link.state !== 'attached' || link.host !== this.host.id) return false;
+    return this.local.readNow(this.disk, this.id, link.session, offset, into);
+  }
+
   submit(
     client: Operation['client'],
     kind: Operation['kind'],
@@ -88,6 +100,8 @@ export class Attachment {
   ): Promise<Buffer> {
     if (this.failure) return Promise.reject(this.failure);
     const { clock } = this.host.platform;
+    // Reads share a message only to spare the network, since each then waits for the slowest.
+    const alone = kind === 'read' && this.#link.state === 'attached' && this.#link.host === this.host.id;
     return new Promise((resolve, reject) => {
       this.#backlog.add({
         kind,
@@ -97,12 +111,12 @@ export class Attachment {
         client,
         receivedAt: clock.now(),
         seen: this.#seen,
-        alone: false,
+        alone,
         resolve,
         reject,
       });
       // Writes that arrive in one turn of the event loop share an entry.
-      if (kind === 'read' && !this.#sendDue) this.#sendWaiting();
+      if (alone && !this.#sendDue) this.#sendWaiting();
       else this.#sendSoon();
     });
   }
@@ -162,7 +176,11 @@ export class Attachment {
 
   #resolve({ sequence, operations }: Request, payload: Buffer, { term, end }: Position): void {
     if (sequence !== undefined && sequence > this.#answered.sequence) this.#answered = { sequence, term, end };
-    for (const operation of operations) operation.resolve(payload);
+    let position = 0;
+    for (const operation of operations) {
+      const shares = operation.kind === 'read' && operations.length > 1;
+      operation.resolve(shares ? payload.subarray(position, (position += operation.length)) : payload);
+    }
   }
 
   #failed(link: Extract<Link, { state: 'attached' }>, { id, failure }: AnswerOf<'failed'>): void {
@@ -170,6 +188,9 @@ export class Attachment {
     if (!request) return;
     if (failure.code === 'unavailable') {
       this.#pauseMs = STALL_MS;
+    } else if (request.sequence === undefined && request.operations.length > 1) {
+      // One bad block must not fail the reads that travelled with it.
+      for (const operation of request.operations) operation.alone = true;
     } else {
       this.#backlog.settle(id);
       for (const operation of request.operations) operation.reject(new CloudfsError(failure.code, failure.message));
@@ -297,14 +318,14 @@ export class Attachment {
     if (!first) return;
     const { kind: type, offset, length } = first;
     if (type === 'flush') return this.#post(host, { type, disk, attachment, session, id });
-    if (type === 'read' || type === 'extents')
-      return this.#post(host, { type, disk, attachment, session, id, offset, length });
+    if (type === 'extents') return this.#post(host, { type, disk, attachment, session, id, offset, length });
     const ranges: number[] = [];
     const payload: Buffer[] = [];
     for (const operation of operations) {
       ranges.push(operation.offset, operation.length);
       if (operation.data) payload.push(operation.data);
     }
+    if (type === 'read') return this.#post(host, { type, disk, attachment, session, id, ranges });
     const sequence = (request.sequence = ++this.#sequence);
     this.#post(host, { type: 'write', disk, attachment, session, id, sequence, ranges, seen: first.seen }, payload);
   }

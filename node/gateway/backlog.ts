@@ -1,4 +1,4 @@
-import { MAX_REQUEST_BYTES, MAX_REQUEST_WRITES, type Seen } from './messages.ts';
+import { MAX_REQUEST_BYTES, MAX_REQUEST_RANGES, type Seen } from './messages.ts';
 
 /** How much one attachment has at its primary at a time. The rest waits here, within its front end's bounds. */
 const WINDOW_BYTES = 8 * 2 ** 20;
@@ -19,13 +19,13 @@ export interface Operation {
   client: Client;
   receivedAt: number;
   seen: Seen;
-  /** It shares no request, so that whether it has been overtaken is decided for it alone. */
+  /** It shares no request, so that whether it has been overtaken, or fails, is decided for it alone. */
   alone: boolean;
   resolve: (payload: Buffer) => void;
   reject: (error: Error) => void;
 }
 
-/** What one message asked for: one operation, or several writes that become one entry. */
+/** What one message asked for: one operation, several reads, or several writes that become one entry. */
 export interface Request {
   id: number;
   operations: Operation[];
@@ -35,8 +35,8 @@ export interface Request {
   sequence: number | undefined;
 }
 
-function isWrite({ kind }: Operation): boolean {
-  return kind === 'write' || kind === 'zero';
+function mayShare({ kind, alone }: Operation): boolean {
+  return !alone && (kind === 'read' || kind === 'write' || kind === 'zero');
 }
 
 function bytesOf({ kind, length }: Operation): number {
@@ -81,11 +81,7 @@ export class Backlog {
       if (next.client.closed) continue;
       const first = operations[0];
       const joins =
-        isWrite(next) &&
-        next.kind === first?.kind &&
-        !first.alone &&
-        !next.alone &&
-        operations.length < MAX_REQUEST_WRITES;
+        next.kind === first?.kind && mayShare(first) && mayShare(next) && operations.length < MAX_REQUEST_RANGES;
       if (first && (!joins || bytes + bytesOf(next) > MAX_REQUEST_BYTES)) break;
       operations.push(next);
       bytes += bytesOf(next);

@@ -2,7 +2,7 @@ import { CloudfsError } from '../api/errors.ts';
 import type { DiskId, HostId, VersionId } from '../api/ids.ts';
 import type { BlockDevice, Extent } from '../device.ts';
 import type { Host } from '../replica/host.ts';
-import { Attachment } from './attachment.ts';
+import { Attachment, type LocalReader } from './attachment.ts';
 import type { Client, Operation } from './backlog.ts';
 import type { Locator } from './finder.ts';
 import { decodeExtents, type GatewayAnswer, MAX_REQUEST_BYTES } from './messages.ts';
@@ -28,6 +28,10 @@ class Handle implements BlockDevice, Client {
 
   read(offset: number, length: number): Promise<Buffer[]> {
     return inPieces(offset, length, (from, bytes) => this.#submit('read', from, bytes));
+  }
+
+  readNow(offset: number, into: Buffer): boolean {
+    return !this.closed && this.attachment.readNow(offset, into);
   }
 
   async write(offset: number, data: Buffer): Promise<void> {
@@ -79,6 +83,7 @@ export class Gateway {
   constructor(
     private readonly host: Host,
     private readonly locator: Locator,
+    private readonly local: LocalReader,
   ) {}
 
   get attached(): DiskId[] {
@@ -88,7 +93,7 @@ export class Gateway {
   async open(disk: DiskId, hosts: HostId[]): Promise<BlockDevice> {
     let entry = this.#open.get(disk);
     if (!entry || entry.attachment.failure) {
-      entry = { attachment: new Attachment(this.host, disk, this.locator), handles: new Set() };
+      entry = { attachment: new Attachment(this.host, disk, this.locator, this.local), handles: new Set() };
       this.#open.set(disk, entry);
     }
     const { attachment, handles } = entry;

@@ -7,11 +7,12 @@ import { failureSchema } from '../replica/calls.ts';
 
 /** The most data in one request, and so in one entry. */
 export const MAX_REQUEST_BYTES = 2 ** 20;
-export const MAX_REQUEST_WRITES = 128;
+export const MAX_REQUEST_RANGES = 128;
 
 const disk = diskIdSchema;
 const length = countSchema.min(1);
-const readLength = length.max(MAX_REQUEST_BYTES);
+/** An offset and a length for each read or write. */
+const ranges = z.array(countSchema).max(2 * MAX_REQUEST_RANGES);
 
 /** A place in the log. Its term tells whether a later primary's log passes through it. */
 const positionSchema = z.object({ term: countSchema, end: countSchema });
@@ -44,7 +45,7 @@ export const gatewayRequestSchema = z.discriminatedUnion('type', [
   z.object({ type: z.literal('detach'), ...inSession }),
   /** Asks which requests the primary is working on, to tell a slow one from a lost one. */
   z.object({ type: z.literal('inquire'), ...request }),
-  z.object({ type: z.literal('read'), ...request, offset: countSchema, length: readLength }),
+  z.object({ type: z.literal('read'), ...request, ranges }),
   z.object({ type: z.literal('extents'), ...request, offset: countSchema, length }),
   z.object({ type: z.literal('flush'), ...request }),
   z.object({
@@ -52,8 +53,8 @@ export const gatewayRequestSchema = z.discriminatedUnion('type', [
     ...request,
     /** Writes take effect in this order, each as one entry. */
     sequence: countSchema,
-    /** An offset and a length for each write. Their data is the payload; without one they zero. */
-    ranges: z.array(countSchema).max(2 * MAX_REQUEST_WRITES),
+    /** Their data is the payload; without one they zero. */
+    ranges,
     /** What the gateway had seen of the log when the oldest of these writes reached it. */
     seen: seenSchema,
   }),

@@ -1,16 +1,17 @@
 import { hostsOf } from '../api/disk.ts';
-import type { HostId } from '../api/ids.ts';
+import type { DiskId, HostId, Token } from '../api/ids.ts';
 import { confirm } from '../replica/dispatch.ts';
 import type { Host } from '../replica/host.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { Replica } from '../replica/replica.ts';
 import type { Replicas } from '../replica/replicas.ts';
+import type { LocalReader } from './attachment.ts';
 import type { GatewayAnswer, GatewayRequest, RequestOf } from './messages.ts';
 import { Sessions } from './sessions.ts';
 import { ViewServer } from './view-server.ts';
 
 /** Answers the gateways of all hosts, this one's included, from the local replicas. */
-export class GatewayServer {
+export class GatewayServer implements LocalReader {
   readonly #sessions = new WeakMap<Primary, Sessions>();
   readonly #views: ViewServer;
 
@@ -41,6 +42,10 @@ export class GatewayServer {
         this.#answer(from, { type: 'ended', disk, attachment, session });
       }
     }
+  }
+
+  readNow(disk: DiskId, attachment: Token, session: Token, offset: number, into: Buffer): boolean {
+    return this.#sessionsOf(this.replicas.get(disk))?.readNow(attachment, session, offset, into) ?? false;
   }
 
   close(): void {

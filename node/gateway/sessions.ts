@@ -1,5 +1,5 @@
 import { hostsOf } from '../api/disk.ts';
-import { codeOf } from '../api/errors.ts';
+import { CloudfsError, codeOf } from '../api/errors.ts';
 import type { HostId, Token } from '../api/ids.ts';
 import { BLOCK_BYTES } from '../log/entry.ts';
 import { termBefore } from '../log/terms.ts';
@@ -8,8 +8,8 @@ import { toFailure } from '../replica/calls.ts';
 import type { Host } from '../replica/host.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { Replica } from '../replica/replica.ts';
-import { extentsOf, readBytes } from '../volume/reading.ts';
-import { encodeExtents, type GatewayAnswer, type RequestOf } from './messages.ts';
+import { extentsOf, readBytes, readCached } from '../volume/reading.ts';
+import { encodeExtents, type GatewayAnswer, MAX_REQUEST_BYTES, type RequestOf } from './messages.ts';
 import { WriteQueue } from './write-queue.ts';
 
 const MAX_SESSIONS = 1024;
@@ -30,6 +30,12 @@ export interface Session {
   pending: Set<number>;
   usedAt: number;
   followAt: number;
+}
+
+/** The first block that a range touches, and how many. */
+function blocksOf(offset: number, length: number): [number, number] {
+  const first = Math.floor(offset / BLOCK_BYTES);
+  return [first, Math.ceil((offset + length) / BLOCK_BYTES) - first];
 }
 
 /** Serves the gateways for one term of one disk's primary. */
@@ -112,14 +118,30 @@ export class Sessions {
       }
     } else if (!session.pending.has(request.id)) {
       this.#begin(session, request.id);
-      const work = request.type === 'flush' ? this.#flush(session, request.id) : this.#read(session, request);
-      work.catch((error: unknown) => this.#fail(session, request.id, error));
+      this.#answer(session, request).catch((error: unknown) => this.#fail(session, request.id, error));
     }
     return true;
   }
 
+  /** Fills `into` for a gateway on this host, if that needs no waiting. */
+  readNow(attachment: Token, token: Token, offset: number, into: Buffer): boolean {
+    const session = this.#sessions.get(attachment);
+    if (session?.token !== token) return false;
+    this.#use(session);
+    return this.#readCached(offset, into);
+  }
+
+  #answer(session: Session, request: RequestOf<'read' | 'extents' | 'flush'>): Promise<void> {
+    if (request.type === 'flush') return this.#flush(session, request.id);
+    return request.type === 'read' ? this.#read(session, request) : this.#extents(session, request);
+  }
+
   #begin(session: Session, id: number): void {
     session.pending.add(id);
+    this.#use(session);
+  }
+
+  #use(session: Session): void {
     session.usedAt = this.host.platform.clock.now();
     if (session.usedAt >= session.followAt) this.#follow(session);
   }
@@ -133,28 +155,61 @@ export class Sessions {
     this.#finish(session, { type: 'done', ...this.#about(session), id, end, version });
   }
 
-  async #read(session: Session, { type, id, offset, length }: RequestOf<'read' | 'extents'>): Promise<void> {
+  /** `look` reads the map before it returns. Its result is given once a majority holds all that it may show. */
+  async #show(offset: number, length: number, look: () => Promise<Buffer> | Buffer): Promise<Buffer> {
     const { primary } = this;
-    const { storage, map, state } = primary.volume;
+    const { state } = primary.volume;
     for (let attempt = 1; ; attempt++) {
       if (!primary.isCurrent()) await primary.current();
-      const { end, version } = state;
-      const first = Math.floor(offset / BLOCK_BYTES);
-      const needed = primary.neededFor(first, Math.ceil((offset + length) / BLOCK_BYTES) - first);
-      let payload: Buffer;
+      const { end } = state;
+      const needed = primary.neededFor(...blocksOf(offset, length));
       try {
-        payload =
-          type === 'read'
-            ? await readBytes(storage, map, offset, length)
-            : encodeExtents(extentsOf(map, offset, length));
+        const payload = await look();
+        if (needed > primary.leader.held) await primary.held(needed);
+        return payload;
       } catch (error) {
         // A damaged block that has been overwritten meanwhile may be gone from the peers, and is not needed.
-        if (codeOf(error) === 'damaged' && state.end !== end && attempt < READ_ATTEMPTS) continue;
-        throw error;
+        if (codeOf(error) !== 'damaged' || state.end === end || attempt === READ_ATTEMPTS) throw error;
       }
-      if (needed > primary.leader.held) await primary.held(needed);
-      return this.#finish(session, { type: 'done', ...this.#about(session), id, end, version }, payload);
     }
+  }
+
+  #readCached(offset: number, into: Buffer): boolean {
+    const { primary } = this;
+    const { storage, map } = primary.volume;
+    if (!primary.isCurrent() || primary.neededFor(...blocksOf(offset, into.length)) > primary.leader.held) return false;
+    return readCached(storage, map, offset, into);
+  }
+
+  async #read(session: Session, { id, ranges }: RequestOf<'read'>): Promise<void> {
+    const { storage, map, state } = this.primary.volume;
+    const total = ranges.reduce((sum, value, index) => sum + (index % 2) * value, 0);
+    if (total > MAX_REQUEST_BYTES) throw new CloudfsError('invalid', 'A request reads too much.');
+    const payload = Buffer.allocUnsafe(total);
+    const slow: Promise<void>[] = [];
+    let { end, version } = state;
+    const readSlowly = async (offset: number, into: Buffer): Promise<void> => {
+      await map.prefetch(...blocksOf(offset, into.length));
+      const look = (): Promise<Buffer> => {
+        ({ end, version } = state);
+        return readBytes(storage, map, offset, into.length);
+      };
+      into.set(await this.#show(offset, into.length, look));
+    };
+    for (let index = 0, position = 0; index < ranges.length; index += 2) {
+      const offset = ranges[index] ?? 0;
+      const into = payload.subarray(position, (position += ranges[index + 1] ?? 0));
+      if (!this.#readCached(offset, into)) slow.push(readSlowly(offset, into));
+    }
+    if (slow.length > 0) await Promise.all(slow);
+    this.#finish(session, { type: 'done', ...this.#about(session), id, end, version }, payload);
+  }
+
+  async #extents(session: Session, { id, offset, length }: RequestOf<'extents'>): Promise<void> {
+    const { map, state } = this.primary.volume;
+    const { end, version } = state;
+    const payload = await this.#show(offset, length, () => encodeExtents(extentsOf(map, offset, length)));
+    this.#finish(session, { type: 'done', ...this.#about(session), id, end, version }, payload);
   }
 
   #fail(session: Session, id: number, error: unknown): void {

@@ -20,7 +20,7 @@ import { BLOCK_BYTES } from './entry.ts';
 /*
  * Both kinds of segment file start with a sealed JSON header, padded to 128 bytes.
  *
- *   START.log            entries, end to end, from the address START
+ *   START.log            entries, end to end, from the address START; zeros may follow
  *   START-END-N.pack     the blocks of [START, END) that were live at the Nth rewrite: the header, their
  *                        addresses as a sealed array of f64, and from the next multiple of 4096 the blocks
  */
@@ -56,6 +56,9 @@ abstract class SegmentFile {
 }
 
 export class LogSegment extends SegmentFile {
+  /** The file is known to reach this address, with entries or with zeros. */
+  #filledTo: LogAddress = 0;
+
   constructor(files: Files, directory: string, start: LogAddress) {
     super(files, directory, `${sortable(start)}.log`, start);
   }
@@ -73,12 +76,24 @@ export class LogSegment extends SegmentFile {
     }
   }
 
+  /** Extends the file with zeros beyond `end`, where its entries end, unless enough are left. */
+  pad(end: LogAddress, bytes: number): void {
+    if (this.#filledTo - end > bytes / 4) return;
+    const from = Math.max(end, this.#filledTo);
+    this.files.write(this.path, Buffer.alloc(bytes), this.positionOf(from));
+    this.#filledTo = from + bytes;
+  }
+
   positionOf(address: LogAddress): number {
     return HEADER_BYTES + address - this.start;
   }
 
   read(address: LogAddress, into: Buffer): Promise<number> {
     return this.files.read(this.path, into, this.positionOf(address));
+  }
+
+  readCached(address: LogAddress, into: Buffer): number {
+    return this.files.readCached(this.path, into, this.positionOf(address));
   }
 
   async patch(address: LogAddress, bytes: Buffer): Promise<void> {
@@ -89,6 +104,22 @@ export class LogSegment extends SegmentFile {
 
 function packDataStart(blocks: number): number {
   return Math.ceil((HEADER_BYTES + ENVELOPE_BYTES + blocks * 8) / BLOCK_BYTES) * BLOCK_BYTES;
+}
+
+/** Where a pack has the blocks from `address` on, and the part of `into` that they fill. */
+function placeOf(
+  addresses: Float64Array,
+  address: LogAddress,
+  into: Buffer,
+): { position: number; into: Buffer } | undefined {
+  const first = lastAtMost(addresses.length, (index) => addresses[index], address);
+  let count = 0;
+  while (count * BLOCK_BYTES < into.length && addresses[first + count] === address + count * BLOCK_BYTES) count++;
+  if (count === 0) return undefined;
+  return {
+    position: packDataStart(addresses.length) + first * BLOCK_BYTES,
+    into: into.subarray(0, count * BLOCK_BYTES),
+  };
 }
 
 export class Pack extends SegmentFile {
@@ -125,13 +156,14 @@ export class Pack extends SegmentFile {
 
   /** Reads whole blocks of consecutive addresses, and stops at the first that the pack lacks. */
   async read(address: LogAddress, into: Buffer): Promise<number> {
-    const addresses = this.indexes.get(this.path) ?? (await this.#loadIndex());
-    const first = lastAtMost(addresses.length, (index) => addresses[index], address);
-    let count = 0;
-    while (count * BLOCK_BYTES < into.length && addresses[first + count] === address + count * BLOCK_BYTES) count++;
-    if (count === 0) return 0;
-    const position = packDataStart(addresses.length) + first * BLOCK_BYTES;
-    return this.files.read(this.path, into.subarray(0, count * BLOCK_BYTES), position);
+    const place = placeOf(this.indexes.get(this.path) ?? (await this.#loadIndex()), address, into);
+    return place ? this.files.read(this.path, place.into, place.position) : 0;
+  }
+
+  readCached(address: LogAddress, into: Buffer): number {
+    const addresses = this.indexes.get(this.path);
+    const place = addresses && placeOf(addresses, address, into);
+    return place ? this.files.readCached(this.path, place.into, place.position) : 0;
   }
 
   async patch(address: LogAddress, block: Buffer): Promise<void> {

@@ -16,6 +16,8 @@ export interface Span {
 /** The floor of a store that is kept only for its branches. */
 export const NO_LOG = Number.MAX_SAFE_INTEGER;
 
+const SMALL_SYNCS_BEFORE_PADDING = 16;
+
 /** A branch reads the addresses below its branch point from its parent. */
 export interface Base {
   segments: Segments;
@@ -41,6 +43,11 @@ export class Segments {
   /** The sync of a patch may be the one to hear that appended bytes were lost, and the next `sync` must say so. */
   #patchFailure: Error | undefined;
   #directoryUnsynced = false;
+  /** The segments that were full at the last sync. */
+  #finished: string[] = [];
+  #end: LogAddress = 0;
+  #bytesSinceSync = 0;
+  #smallSyncs = 0;
 
   constructor(
     private readonly platform: Platform,
@@ -103,6 +110,17 @@ export class Segments {
     }
   }
 
+  /** As `read`, but only as far as the bytes can be had at once. */
+  readCached(address: LogAddress, into: Buffer): number {
+    const { segment, end } = this.#find(address);
+    return segment && address + into.length <= end ? segment.readCached(address, into) : 0;
+  }
+
+  /** Lets the operating system forget the segment that a sync has just finished. */
+  uncacheFinished(): void {
+    for (const path of this.#finished.splice(0)) this.#files.uncache(path);
+  }
+
   /** Overwrites damaged bytes with the right ones. */
   async patch(address: LogAddress, bytes: Buffer): Promise<void> {
     const { owner, segment, end } = this.#find(address);
@@ -135,10 +153,14 @@ export class Segments {
     }
     this.#unsynced.add(segment.path);
     this.#files.write(segment.path, entry.bytes, segment.positionOf(entry.address));
+    this.#end = entry.end;
+    this.#bytesSinceSync += entry.bytes.length;
   }
 
   /** Syncs what was appended before the call. One call at a time. */
   async sync(): Promise<void> {
+    this.#padIfSyncedOften();
+    this.#finished = [...this.#unsynced].filter((path) => path !== this.#active?.path);
     const syncs = [...this.#unsynced].map((path) => this.#files.sync(path));
     if (this.#directoryUnsynced) syncs.push(this.#files.syncDirectory(this.directory));
     this.#unsynced.clear();
@@ -162,6 +184,7 @@ export class Segments {
     const later = this.#list.filter((segment) => segment.start >= address);
     this.#list = this.#list.filter((segment) => segment.start < address);
     this.#active = undefined;
+    this.#bytesSinceSync = 0;
     for (const segment of later.reverse()) {
       this.#unsynced.delete(segment.path);
       await this.#files.remove(segment.path);
@@ -228,6 +251,23 @@ export class Segments {
       this.#unsynced.delete(segment.path);
       while (segment.readers > 0) await sleep(this.platform.clock, 1);
       await this.#files.remove(segment.path);
+    }
+  }
+
+  /**
+   * A sync takes half as long when the file has not grown. Zeros written ahead double the bytes written, so only a
+   * log of many small syncs gets them.
+   */
+  #padIfSyncedOften(): void {
+    const padBytes = this.platform.limits.segmentBytes / 32;
+    const isSmall = this.#bytesSinceSync > 0 && this.#bytesSinceSync < padBytes / 8;
+    this.#smallSyncs = isSmall ? this.#smallSyncs + 1 : 0;
+    this.#bytesSinceSync = 0;
+    if (this.#smallSyncs < SMALL_SYNCS_BEFORE_PADDING || this.#files.room() !== 'ample') return;
+    try {
+      this.#active?.pad(this.#end, padBytes);
+    } catch (error) {
+      if (codeOf(error) !== 'no-space') throw error;
     }
   }
 

@@ -46,6 +46,27 @@ export class BlockMap implements PageSource {
     return id === 0 ? undefined : this.page(id);
   }
 
+  /** As `leaf`, but from memory alone: it gives the ID of the first page on the way that is not there. */
+  cachedLeaf(block: number): Page | PageId | undefined {
+    let id = this.#root;
+    for (let height = ROOT_HEIGHT; id !== 0; height--) {
+      const page = this.#changed.get(id) ?? this.#frozen.get(id) ?? this.store.cache.stored.get(id);
+      if (!page || height === 0) return page ?? id;
+      id = page.slots[Math.floor(block / slotBlocks(height)) % INNER_SLOTS] ?? 0;
+    }
+    return undefined;
+  }
+
+  /** Loads the pages of these blocks in the background, so that a look-up does not wait for the database. */
+  async prefetch(first: number, count: number): Promise<void> {
+    for (let block = first - (first % LEAF_BLOCKS); block < first + count; block += LEAF_BLOCKS) {
+      for (let loads = 0; loads <= ROOT_HEIGHT; loads++) {
+        const missing = this.cachedLeaf(block);
+        if (typeof missing !== 'number' || !(await this.store.prefetch(missing))) break;
+      }
+    }
+  }
+
   /** Maps `count` blocks from `first` to addresses `stride` apart. */
   set(first: number, count: number, address: LogAddress, stride: number, checksumOf: (index: number) => number): void {
     let leaf: Page | undefined;

@@ -6,6 +6,11 @@ import { LEAF_BYTES, Page, type PageId, type PageSource } from './page.ts';
 const NEXT_ID_KEY = 'next-page';
 const OBJECT_OVERHEAD_BYTES = 400;
 
+function decode(id: PageId, stored: Buffer | undefined): Page {
+  const content = unseal(stored, `Page ${id} of the block map`);
+  return new Page(content.length === LEAF_BYTES, content);
+}
+
 /** What the maps of all disks on a host share: page IDs, and the cache of stored pages. */
 export class PageCache {
   readonly stored: LRUCache<PageId, Page>;
@@ -56,10 +61,17 @@ export class PageStore implements PageSource {
 
   /** Reads and checks the stored page, whether or not it is cached. */
   load(id: PageId): Page {
-    return fromDatabase(() => {
-      const content = unseal(this.cache.platform.database.get(this.#keyOf(id)), `Page ${id} of the block map`);
-      return new Page(content.length === LEAF_BYTES, content);
-    });
+    return fromDatabase(() => decode(id, this.cache.platform.database.get(this.#keyOf(id))));
+  }
+
+  /** Has a page cached, without stalling the event loop. What is wrong with it is left for `page` to report. */
+  async prefetch(id: PageId): Promise<boolean> {
+    try {
+      this.cache.stored.set(id, decode(id, await this.cache.platform.database.fetch(this.#keyOf(id))));
+      return true;
+    } catch {
+      return false;
+    }
   }
 
   /** For walks over whole maps, which must not push the pages in use out of the cache. */

@@ -1,5 +1,5 @@
-import type { Socket } from 'node:net';
-import type { Extent } from '../device.ts';
+import type { BlockDevice, Extent } from '../device.ts';
+import type { Sender } from '../sockets/sender.ts';
 import { Allocation, Chunk, ChunkFlag, encodeString, Magic } from './protocol.ts';
 import type { Failure, Request } from './requests.ts';
 
@@ -7,30 +7,56 @@ export const EXTENT_BYTES = 8;
 const SIMPLE_HEADER_BYTES = 16;
 const CHUNK_HEADER_BYTES = 20;
 const SLAB_BYTES = 8192;
+const MAX_INLINE_READ_BYTES = 2 ** 20;
+const READ_HEADER_BYTES = CHUNK_HEADER_BYTES + 8;
+
+const SCRATCH_BYTES = MAX_INLINE_READ_BYTES + READ_HEADER_BYTES;
+const MAX_SPARE_SCRATCHES = 8;
+
+/** Takes the replies to reads that are answered at once. All connections share it, so it is sent before any other runs. */
+let scratch: Buffer = Buffer.allocUnsafeSlow(SCRATCH_BYTES);
+const spareScratches: Buffer[] = [];
 
 /** Encodes replies and holds them until `send`. Headers are cut from a slab; data is never copied. */
 export class Replies {
-  private pieces: Buffer[] = [];
   private slab = Buffer.allocUnsafe(SLAB_BYTES);
   /** The slab's headers from `start` to `end` are not yet among the pieces. */
   private start = 0;
   private end = 0;
+  private scratchBytes = 0;
 
-  constructor(private readonly structured: boolean) {}
+  constructor(
+    private readonly sender: Sender,
+    private readonly structured: boolean,
+  ) {}
+
+  /** `dataNow` has replies in the scratch buffer, and `send` must be called in this same callback. */
+  get isUrgent(): boolean {
+    return this.scratchBytes > 0;
+  }
+
+  hasRoomFor({ length }: Request): boolean {
+    return this.scratchBytes + READ_HEADER_BYTES + length <= SCRATCH_BYTES;
+  }
+
+  /** Has the device read straight into the reply. False if it cannot just now. */
+  dataNow(request: Request, device: BlockDevice): boolean {
+    const at = this.scratchBytes;
+    const dataAt = at + (this.structured ? READ_HEADER_BYTES : SIMPLE_HEADER_BYTES);
+    const end = dataAt + request.length;
+    if (!this.hasRoomFor(request) || !device.readNow?.(request.offset, scratch.subarray(dataAt, end))) return false;
+    this.writeDataHeader(scratch, at, request);
+    this.scratchBytes = end;
+    return true;
+  }
 
   success(request: Request): void {
     this.simple(request, 0);
   }
 
-  /** Structured: offset:8 data. One chunk holds the whole read, so it is never fragmented. */
   data(request: Request, pieces: Buffer[]): void {
-    if (this.structured) {
-      const at = this.chunk(request, Chunk.data, 8, request.length);
-      this.slab.writeUInt32BE(Math.floor(request.offset / 2 ** 32), at);
-      this.slab.writeUInt32BE(request.offset >>> 0, at + 4);
-    } else {
-      this.simple(request, 0);
-    }
+    const at = this.reserve(this.structured ? READ_HEADER_BYTES : SIMPLE_HEADER_BYTES);
+    this.writeDataHeader(this.slab, at, request);
     for (const piece of pieces) this.append(piece);
   }
 
@@ -56,56 +82,80 @@ export class Replies {
     this.append(text);
   }
 
-  /** Writes all that is held with one writev. `done` runs once the socket has taken it, or has failed. */
-  send(socket: Socket, done: () => void): void {
+  /** Sends all that is held. `done` runs once the socket has taken it, or has failed. */
+  send(done: () => void): void {
     this.cut();
-    const pieces = this.pieces;
-    this.pieces = [];
-    const last = pieces.pop();
-    if (!last || !socket.writable) return done();
-    socket.cork();
-    for (const piece of pieces) socket.write(piece);
-    socket.write(last, done);
-    socket.uncork();
+    const { scratchBytes } = this;
+    const used = scratch;
+    this.scratchBytes = 0;
+    if (scratchBytes > 0) this.sender.add(used.subarray(0, scratchBytes));
+    if (scratchBytes < SCRATCH_BYTES / 4) return this.sender.send(done, scratchBytes > 0);
+    // That is too much to copy if the socket is full, so the socket keeps the buffer for as long as it needs to.
+    scratch = spareScratches.pop() ?? Buffer.allocUnsafeSlow(SCRATCH_BYTES);
+    this.sender.send(() => {
+      if (spareScratches.length < MAX_SPARE_SCRATCHES) spareScratches.push(used);
+      done();
+    });
   }
 
-  /** magic:4 errno:4 cookie:8 */
+  /** Structured: offset:8, and then the data. One chunk holds the whole read, so it is never fragmented. */
+  private writeDataHeader(bytes: Buffer, at: number, request: Request): void {
+    if (!this.structured) return writeSimple(bytes, at, request, 0);
+    writeChunk(bytes, at, request, Chunk.data, 8 + request.length);
+    bytes.writeUInt32BE(Math.floor(request.offset / 2 ** 32), at + CHUNK_HEADER_BYTES);
+    bytes.writeUInt32BE(request.offset >>> 0, at + CHUNK_HEADER_BYTES + 4);
+  }
+
   private simple(request: Request, errno: number): void {
-    const at = this.header(Magic.simpleReply, request, SIMPLE_HEADER_BYTES);
-    this.slab.writeUInt32BE(errno, at + 4);
+    const at = this.reserve(SIMPLE_HEADER_BYTES);
+    writeSimple(this.slab, at, request, errno);
   }
 
-  /** magic:4 flags:2 type:2 cookie:8 length:4. Returns where in the slab the type's fixed fields go. */
+  /** Returns where in the slab the type's fixed fields go. */
   private chunk(request: Request, type: number, fixedBytes: number, variableBytes: number): number {
-    const at = this.header(Magic.structuredReply, request, CHUNK_HEADER_BYTES + fixedBytes);
-    this.slab.writeUInt16BE(ChunkFlag.done, at + 4);
-    this.slab.writeUInt16BE(type, at + 6);
-    this.slab.writeUInt32BE(fixedBytes + variableBytes, at + 16);
+    const at = this.reserve(CHUNK_HEADER_BYTES + fixedBytes);
+    writeChunk(this.slab, at, request, type, fixedBytes + variableBytes);
     return at + CHUNK_HEADER_BYTES;
   }
 
   /** May replace the slab, so call it before reading `this.slab`. */
-  private header(magic: number, request: Request, length: number): number {
+  private reserve(length: number): number {
     if (this.end + length > SLAB_BYTES) {
       this.cut();
       this.slab = Buffer.allocUnsafe(SLAB_BYTES);
       this.start = this.end = 0;
     }
-    const at = this.end;
     this.end += length;
-    this.slab.writeUInt32BE(magic, at);
-    this.slab.writeInt32BE(request.cookieHigh, at + 8);
-    this.slab.writeInt32BE(request.cookieLow, at + 12);
-    return at;
+    return this.end - length;
   }
 
   private append(piece: Buffer): void {
     this.cut();
-    this.pieces.push(piece);
+    this.sender.add(piece);
   }
 
   private cut(): void {
-    if (this.end > this.start) this.pieces.push(this.slab.subarray(this.start, this.end));
+    if (this.end > this.start) this.sender.add(this.slab.subarray(this.start, this.end));
     this.start = this.end;
   }
+}
+
+function writeStart(bytes: Buffer, at: number, magic: number, request: Request): void {
+  bytes.writeUInt32BE(magic, at);
+  bytes.writeInt32BE(request.cookieHigh, at + 8);
+  bytes.writeInt32BE(request.cookieLow, at + 12);
+}
+
+/** magic:4 errno:4 cookie:8 */
+function writeSimple(bytes: Buffer, at: number, request: Request, errno: number): void {
+  writeStart(bytes, at, Magic.simpleReply, request);
+  bytes.writeUInt32BE(errno, at + 4);
+}
+
+/** magic:4 flags:2 type:2 cookie:8 length:4 */
+function writeChunk(bytes: Buffer, at: number, request: Request, type: number, length: number): void {
+  writeStart(bytes, at, Magic.structuredReply, request);
+  bytes.writeUInt16BE(ChunkFlag.done, at + 4);
+  bytes.writeUInt16BE(type, at + 6);
+  bytes.writeUInt32BE(length, at + 16);
 }

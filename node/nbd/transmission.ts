@@ -4,7 +4,9 @@ import type { Logger } from '../api/logger.ts';
 import type { BlockDevice } from '../device.ts';
 import type { Budget, Load } from '../sockets/budget.ts';
 import type { Inbox } from '../sockets/inbox.ts';
+import { afterPromises, Sender } from '../sockets/sender.ts';
 import type { Agreement } from './handshake.ts';
+import type { Poller } from './poller.ts';
 import { Command, CommandFlag, Errno, type Features, MAX_PAYLOAD_BYTES } from './protocol.ts';
 import { EXTENT_BYTES, Replies } from './replies.ts';
 import {
@@ -49,13 +51,14 @@ export class Transmission {
   constructor(
     agreement: Agreement,
     private readonly budget: Budget,
+    private readonly poller: Poller | undefined,
     private readonly logger: Logger,
   ) {
     this.socket = agreement.socket;
     this.inbox = agreement.inbox;
     this.device = agreement.device;
     this.features = agreement.features;
-    this.replies = new Replies(this.features.structuredReplies);
+    this.replies = new Replies(new Sender(this.socket), this.features.structuredReplies);
     this.finished = new Promise((resolve) => (this.onFinished = resolve));
     this.device.onAbort = (reason) => this.abort(reason.message);
     this.inbox.onChange = () => this.serve();
@@ -94,6 +97,15 @@ export class Transmission {
 
   private serve(): void {
     if (this.inbox.ended && !this.sentDisconnect) this.handleHangUp();
+    try {
+      this.startArrivals();
+    } finally {
+      if (this.replies.isUrgent) this.send();
+    }
+    if (this.load.requests === 1) this.poller?.noteActivity();
+  }
+
+  private startArrivals(): void {
     while (this.state === 'serving') {
       const arrival = (this.arrival ??= this.readHeader());
       if (!arrival) return;
@@ -134,9 +146,18 @@ export class Transmission {
       this.answered(0);
       return true;
     }
+    if (request.command === Command.read && this.readNow(request)) return true;
     const payload = request.command === Command.write ? this.inbox.take(request.length) : null;
     if (payload === undefined) return false;
     void this.execute(request, payload, costOf(arrival));
+    return true;
+  }
+
+  private readNow(request: Request): boolean {
+    if (this.replies.isUrgent && !this.replies.hasRoomFor(request)) this.send();
+    if (!this.replies.dataNow(request, this.device)) return false;
+    this.unsent.requests++;
+    this.unsent.bytes += request.length;
     return true;
   }
 
@@ -173,14 +194,15 @@ export class Transmission {
   }
 
   private answered(costBytes: number): void {
-    if (this.unsent.requests++ === 0) setImmediate(this.send);
+    if (this.unsent.requests++ === 0) afterPromises(this.send);
     this.unsent.bytes += costBytes;
   }
 
   private readonly send = (): void => {
     const sent = this.unsent;
     this.unsent = { requests: 0, bytes: 0 };
-    this.replies.send(this.socket, () => this.release(sent));
+    if (sent.requests === 1 && this.load.requests === 1) this.poller?.noteActivity();
+    if (sent.requests > 0) this.replies.send(() => this.release(sent));
   };
 
   private release(load: Load): void {

@@ -60,7 +60,10 @@ export class Channel {
 
   close(): void {
     this.#dropAll();
-    for (const { link } of this.#connections) link.socket.destroy();
+    for (const connection of this.#connections) {
+      connection.flush();
+      connection.link.socket.destroy();
+    }
   }
 
   async #dialWhileNeeded(): Promise<void> {

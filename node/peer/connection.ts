@@ -1,5 +1,6 @@
 import type { Link } from '../api/link/link.ts';
-import type { Batcher } from './batcher.ts';
+import { receiveFrom } from '../sockets/receiving.ts';
+import { afterPromises, Sender } from '../sockets/sender.ts';
 import { FAREWELL, FrameDecoder, HEARTBEAT, type Frame } from './frames.ts';
 
 /** Time is counted in ticks, not read from a clock, so that a pause of this process condemns no peer. */
@@ -19,28 +20,35 @@ export class Connection {
   #idleTicks = 0;
   #sentSinceTick = false;
   #retired = false;
+  #sendDue = false;
+  readonly #sender: Sender;
 
   constructor(
     readonly link: Link,
     /** Of two connections that cross, both ends keep the one that the lower host ID dialled. */
     readonly preferred: boolean,
-    private readonly batcher: Batcher,
     events: ConnectionEvents,
   ) {
+    this.#sender = new Sender(link.socket);
     const decoder = new FrameDecoder((header, payload) => {
       this.#idleTicks = 0;
       if (header !== null) return events.onMessage(header, payload);
       this.retire();
+      this.flush();
       link.socket.end();
     });
-    link.socket.on('data', (chunk: Buffer) => {
+    const receive = (chunk: Buffer): void => {
       this.#silentTicks = 0;
       if (link.tcp.destroyed) return;
-      batcher.noteRead();
-      if (decoder.push(chunk)) return;
+      // The answers to a chunk's messages leave together, right after it.
+      this.#sendDue = true;
+      const wellFormed = decoder.push(chunk);
+      this.flush();
+      if (wellFormed) return;
       events.onMalformed();
       this.reset();
-    });
+    };
+    receiveFrom(link.socket, { receive, destination: () => decoder.missing });
     link.socket.resume();
   }
 
@@ -53,17 +61,22 @@ export class Connection {
   }
 
   get queuedBytes(): number {
-    return this.link.socket.writableLength;
+    return this.#sender.queuedBytes;
   }
 
   send(frame: Frame): void {
-    const { socket } = this.link;
     this.#idleTicks = 0;
     this.#sentSinceTick = true;
-    this.batcher.hold(socket);
-    socket.write(frame.start);
-    for (const piece of frame.payload) socket.write(piece);
+    this.#sender.add(frame.start);
+    for (const piece of frame.payload) this.#sender.add(piece);
+    if (!this.#sendDue) afterPromises(this.flush);
+    this.#sendDue = true;
   }
+
+  readonly flush = (): void => {
+    this.#sendDue = false;
+    this.#sender.send();
+  };
 
   tick(): void {
     if (++this.#silentTicks >= DEAD_AFTER_TICKS) return this.reset();

@@ -1,13 +1,16 @@
 import { fromJson } from '../api/small-file.ts';
+import { gather } from '../sockets/receiving.ts';
 
 /*
  * A frame, little-endian:
  *    0  u32  length of the header
  *    4  u32  length of the payload
- *    8       header (JSON), then payload
+ *    8       header, then payload
+ * A header is JSON, or binary if its first byte is below 9.
  * A frame with no header is a heartbeat. One whose header is `null` is a farewell: its sender sends no more.
  */
 const PREFIX_BYTES = 8;
+const FIRST_TEXT_BYTE = 9;
 export const MAX_FRAME_BYTES = 16 * 2 ** 20;
 
 export interface Frame {
@@ -20,13 +23,14 @@ export interface Frame {
 export const HEARTBEAT: Frame = { start: Buffer.alloc(PREFIX_BYTES), payload: [], bytes: PREFIX_BYTES };
 
 export function encodeFrame(header: object | null, payload: readonly Buffer[]): Frame {
-  const json = JSON.stringify(header);
-  const start = Buffer.allocUnsafe(PREFIX_BYTES + Buffer.byteLength(json));
+  const content = header instanceof Buffer ? header : JSON.stringify(header);
+  const start = Buffer.allocUnsafe(PREFIX_BYTES + Buffer.byteLength(content));
   let payloadBytes = 0;
   for (const piece of payload) payloadBytes += piece.length;
   start.writeUInt32LE(start.length - PREFIX_BYTES, 0);
   start.writeUInt32LE(payloadBytes, 4);
-  start.write(json, PREFIX_BYTES);
+  if (typeof content === 'string') start.write(content, PREFIX_BYTES);
+  else start.set(content, PREFIX_BYTES);
   return { start, payload, bytes: start.length + payloadBytes };
 }
 
@@ -42,6 +46,11 @@ export class FrameDecoder {
 
   constructor(private readonly deliver: (header: unknown, payload: Buffer) => void) {}
 
+  /** The unfilled part of a frame that has begun to arrive. */
+  get missing(): Buffer | undefined {
+    return this.#partial?.subarray(this.#filled);
+  }
+
   /** False if the stream is malformed, after which nothing more can be read from it. */
   push(chunk: Buffer): boolean {
     let at = 0;
@@ -50,7 +59,7 @@ export class FrameDecoder {
       let prefixAt = at;
       if (this.#partial || chunk.length - at < PREFIX_BYTES) {
         const partial = (this.#partial ??= this.#prefix);
-        const copied = chunk.copy(partial, this.#filled, at);
+        const copied = gather(chunk, at, partial, this.#filled);
         at += copied;
         this.#filled += copied;
         if (this.#filled < partial.length) break;
@@ -82,7 +91,10 @@ export class FrameDecoder {
 
   #finish(bytes: Buffer, start: number, end: number): boolean {
     const payloadStart = start + this.#headerBytes;
-    const header = fromJson(bytes.toString('utf8', start, payloadStart));
+    const isBinary = start < payloadStart && (bytes[start] ?? 0) < FIRST_TEXT_BYTE;
+    const header = isBinary
+      ? bytes.subarray(start, payloadStart)
+      : fromJson(bytes.toString('utf8', start, payloadStart));
     if (header === undefined) return false;
     this.deliver(header, bytes.subarray(payloadStart, end));
     return true;

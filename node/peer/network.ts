@@ -7,7 +7,7 @@ export type Receiver = (from: HostId, header: unknown, payload: Buffer) => void;
 
 /** Messages between nodes. One may be lost, late or repeated, but never damaged or from a stranger. */
 export interface Network {
-  /** `header` is plain JSON. The pieces of `payload` arrive as one buffer, and are not changed later. */
+  /** `header` is plain JSON, or a Buffer whose first byte is below 9. The pieces of `payload` arrive as one buffer, and are not changed later. */
   send(to: HostId, lane: Lane, header: object, payload?: readonly Buffer[]): void;
   /** The receiver may keep `payload`. */
   listen(receiver: Receiver): void;

@@ -8,7 +8,6 @@ import type { Purpose, Refusal } from '../api/link/wire.ts';
 import { warnRarely } from '../api/logger.ts';
 import type { PeerService } from '../api/server.ts';
 import type { AddressBook } from './address-book.ts';
-import { Batcher } from './batcher.ts';
 import { Channel } from './channel.ts';
 import { Connection, TICK_MS } from './connection.ts';
 import { encodeFrame, MAX_FRAME_BYTES } from './frames.ts';
@@ -23,7 +22,6 @@ const NO_PAYLOAD: readonly Buffer[] = [];
 /** The Network over peer links. A channel exists only while it has a connection or something to send. */
 export class PeerNetwork implements Network, PeerService {
   readonly #channels: Record<Lane, Map<HostId, Channel>> = { control: new Map(), bulk: new Map() };
-  readonly #batcher = new Batcher();
   readonly #closing = new AbortController();
   #ticker: NodeJS.Timeout | undefined;
   #receiver: Receiver | undefined;
@@ -57,7 +55,6 @@ export class PeerNetwork implements Network, PeerService {
   }
 
   close(): void {
-    this.#batcher.release();
     this.#closing.abort();
     clearInterval(this.#ticker);
     for (const channels of Object.values(this.#channels)) channels.forEach((channel) => channel.close());
@@ -94,7 +91,7 @@ export class PeerNetwork implements Network, PeerService {
   #connect(link: Link, lane: Lane, preferred: boolean): void {
     if (this.#closing.signal.aborted) return void link.socket.destroy();
     const { host } = link.peer;
-    const connection = new Connection(link, preferred, this.#batcher, {
+    const connection = new Connection(link, preferred, {
       onMessage: (header, payload) => this.#receiver?.(host, header, payload),
       onMalformed: () => warnRarely(this.credentials.logger, `Host ${host} sent a malformed message.`),
     });

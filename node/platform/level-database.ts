@@ -71,6 +71,10 @@ export class LevelDatabase implements Database {
     }
   }
 
+  fetch(key: string): Promise<Buffer | undefined> {
+    return this.store.get(key).catch((error: unknown) => Promise.reject(this.#unreadable(error)));
+  }
+
   async write(batch: Put[]): Promise<void> {
     const bytes = batch.reduce((sum, { key, value }) => sum + key.length + (value?.length ?? 0), 0);
     if (this.headroom.freeBytes() < bytes + WRITE_MARGIN_BYTES) {

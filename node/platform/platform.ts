@@ -21,6 +21,10 @@ export type Room = 'ample' | 'low' | 'full';
 export interface Files {
   /** Resolves with the number of bytes read, which is short only at the end of the file. */
   read(path: string, into: Buffer, position: number): Promise<number>;
+  /** Reads as many bytes as can be had without waiting for the disk, and returns their number. Never throws. */
+  readCached(path: string, into: Buffer, position: number): number;
+  /** Says that a synced file will not be read soon. */
+  uncache(path: string): void;
   /**
    * Hands the bytes to the operating system, making the file if need be. Throws `no-space`. No sync will ask
    * after `expendable` bytes.
@@ -48,6 +52,8 @@ export interface Put {
 
 export interface Database {
   get(key: string): Buffer | undefined;
+  /** As `get`, but a slow disk does not stall the event loop. */
+  fetch(key: string): Promise<Buffer | undefined>;
   /** Atomic, and synced when it resolves. */
   write(batch: Put[]): Promise<void>;
   entries(prefix: string, order: 'ascending' | 'descending'): AsyncIterable<[string, Buffer]>;

@@ -1,9 +1,12 @@
 import fs from 'node:fs';
 import { mkdir, open, readdir, rename, rm, stat } from 'node:fs/promises';
+import { dirname } from 'node:path';
 import { performance } from 'node:perf_hooks';
 import { promisify } from 'node:util';
 import { CloudfsError, codeOf } from '../api/errors.ts';
+import { FairQueue } from './fair-queue.ts';
 import type { Headroom } from './headroom.ts';
+import type { PageCacheCalls } from './page-cache.ts';
 import type { Files, Room } from './platform.ts';
 
 const read = promisify(fs.read);
@@ -11,6 +14,8 @@ const fdatasync = promisify(fs.fdatasync);
 const ftruncate = promisify(fs.ftruncate);
 
 const MAX_OPEN_FILES = 512;
+const POOL_THREADS = Number(process.env.UV_THREADPOOL_SIZE) || 4;
+const MAX_DISK_READS = Math.max(1, Math.floor(POOL_THREADS * 0.75));
 
 /** An inline read that takes longer than this, plus its time to copy, did not come from the page cache. */
 const CACHED_READ_MS = 0.04;
@@ -25,6 +30,8 @@ interface Descriptor {
   /** A write-back error is reported to open descriptors only, so one with unsynced writes stays open. */
   unsynced: boolean;
   forgotten: boolean;
+  /** Its file system has not yet refused to say what is cached. */
+  tellsCached: boolean;
 }
 
 function isOutOfSpace(error: unknown): boolean {
@@ -40,25 +47,40 @@ export class SystemFiles implements Files {
   readonly #descriptors = new Map<string, Descriptor>();
   #stallsPaidAt = 0;
 
-  constructor(private readonly headroom: Headroom) {}
+  /** Reads that wait for a disk leave threads free for syncs, and for the reads of other directories. */
+  readonly #diskReads = new FairQueue(MAX_DISK_READS);
 
-  /**
-   * A cached read costs a tenth as much inline as on the thread pool, but Node cannot ask whether a page is
-   * cached. So reads run inline until they have stalled the event loop for more than its share.
-   */
+  constructor(
+    private readonly headroom: Headroom,
+    private readonly pageCache: PageCacheCalls | undefined,
+  ) {}
+
   async read(path: string, into: Buffer, position: number): Promise<number> {
-    const descriptor = this.#open(path, fs.constants.O_RDWR);
-    const startedAt = performance.now();
-    if (this.#stallsPaidAt - startedAt > STALL_BURST_MS / STALL_SHARE) {
-      return this.#using(descriptor, async (fd) => (await read(fd, into, 0, into.length, position)).bytesRead);
+    const cached = this.readCached(path, into, position);
+    if (cached === into.length) return cached;
+    const readRest = (fd: number): Promise<number> =>
+      this.#diskReads.run(dirname(path), async () => {
+        return cached + (await read(fd, into, cached, into.length - cached, position + cached)).bytesRead;
+      });
+    return this.#using(this.#open(path, fs.constants.O_RDWR), readRest);
+  }
+
+  /** A cached read costs a tenth as much inline as on the thread pool. */
+  readCached(path: string, into: Buffer, position: number): number {
+    try {
+      const descriptor = this.#open(path, fs.constants.O_RDWR);
+      const bytes = descriptor.tellsCached ? this.pageCache?.readCached(descriptor.fd, into, position) : undefined;
+      if (bytes !== undefined) return bytes;
+      descriptor.tellsCached = false;
+      return this.#readUnlessStalling(descriptor.fd, into, position);
+    } catch {
+      return 0;
     }
-    const bytes = fs.readSync(descriptor.fd, into, 0, into.length, position);
-    const stallMs = performance.now() - startedAt - CACHED_READ_MS - into.length / COPY_BYTES_PER_MS;
-    if (stallMs > 0) {
-      this.#stallsPaidAt =
-        Math.max(this.#stallsPaidAt, startedAt) + Math.min(stallMs, 2 * STALL_BURST_MS) / STALL_SHARE;
-    }
-    return bytes;
+  }
+
+  uncache(path: string): void {
+    const descriptor = this.#descriptors.get(path);
+    if (descriptor && this.pageCache) void this.#using(descriptor, this.pageCache.evict);
   }
 
   write(path: string, bytes: Buffer, position: number, expendable = false): void {
@@ -138,6 +160,19 @@ export class SystemFiles implements Files {
     for (const path of this.#descriptors.keys()) this.#forget(path);
   }
 
+  /** Where the kernel cannot be asked, reads run inline until they have stalled the event loop for more than its share. */
+  #readUnlessStalling(fd: number, into: Buffer, position: number): number {
+    const startedAt = performance.now();
+    if (this.#stallsPaidAt - startedAt > STALL_BURST_MS / STALL_SHARE) return 0;
+    const bytes = fs.readSync(fd, into, 0, into.length, position);
+    const stallMs = performance.now() - startedAt - CACHED_READ_MS - into.length / COPY_BYTES_PER_MS;
+    if (stallMs > 0) {
+      this.#stallsPaidAt =
+        Math.max(this.#stallsPaidAt, startedAt) + Math.min(stallMs, 2 * STALL_BURST_MS) / STALL_SHARE;
+    }
+    return bytes;
+  }
+
   #explain(error: unknown): Error {
     if (!isOutOfSpace(error)) return error instanceof Error ? error : new Error(String(error));
     this.headroom.release();
@@ -151,7 +186,13 @@ export class SystemFiles implements Files {
       if (this.#descriptors.size < MAX_OPEN_FILES) break;
       if (!unsynced) this.#forget(oldest);
     }
-    descriptor = { fd: fs.openSync(path, flags, 0o600), users: 0, unsynced: false, forgotten: false };
+    descriptor = {
+      fd: fs.openSync(path, flags, 0o600),
+      users: 0,
+      unsynced: false,
+      forgotten: false,
+      tellsCached: true,
+    };
     this.#descriptors.set(path, descriptor);
     return descriptor;
   }

@@ -14,6 +14,8 @@ const PATIENCE_MS = 5000;
 /** A silent follower is asked ever less often, down to this. */
 const SLOWEST_RETRY_MS = 2000;
 
+const ranking: number[] = [];
+
 /** Replication for one term. The first entry that the driver appends must be of this term. */
 export class Leader {
   readonly followers = new Map<HostId, Progress>();
@@ -21,10 +23,11 @@ export class Leader {
   held: LogAddress = 0;
   /** A majority has synced the log up to here. */
   durable: LogAddress;
+  /** Every replica is asked to sync up to here at once. */
+  syncTo: LogAddress = 0;
   /** Where this term's entries start. */
   readonly #start: LogAddress;
   #members: Members | undefined;
-  #syncTo: LogAddress = 0;
   #heartbeatAt = -Infinity;
   #neededUntil = -Infinity;
   #leaseLapsedAt: number | undefined;
@@ -93,8 +96,8 @@ export class Leader {
 
   /** Has every replica sync the log as it stands. */
   requestSync(now: number): void {
-    if (this.#syncTo >= this.log.end) return;
-    this.#syncTo = this.log.end;
+    if (this.syncTo >= this.log.end) return;
+    this.syncTo = this.log.end;
     for (const follower of this.followers.values()) {
       if (follower.flow === 'sending' && follower.synced < follower.next) this.#send(follower, [], now);
     }
@@ -112,7 +115,7 @@ export class Leader {
   /** The driver has appended `entry` to the log. With `sync`, the entry's message asks for a sync too. */
   appended(entry: Entry, sync: boolean, now: number): void {
     this.#followMembers(entry.address);
-    if (sync) this.#syncTo = entry.end;
+    if (sync) this.syncTo = entry.end;
     for (const follower of this.followers.values()) {
       if (follower.next === entry.address && this.#takesEntries(follower, now)) this.#send(follower, [entry], now);
     }
@@ -235,19 +238,19 @@ export class Leader {
   /** The highest value that a majority of the voters has reached. */
   #agreed(own: number, valueOf: (follower: Progress) => number): number {
     const { members } = this.log;
-    const valueFor = (voter: Member): number => {
-      if (voter.host === this.self.host) return own;
-      const follower = this.followers.get(voter.host);
-      return follower?.token === voter.token ? valueOf(follower) : -Infinity;
-    };
-    const values = members.voters.map(valueFor);
-    let best = -Infinity;
-    for (const value of values) {
-      let reached = 0;
-      for (const other of values) if (other >= value) reached++;
-      if (value > best && reached >= majorityOf(members)) best = value;
+    const { voters } = members;
+    const majority = majorityOf(members);
+    // In descending order, by insertion: this runs several times for every write.
+    for (let count = 0; count < voters.length; count++) {
+      const voter = voters[count];
+      const follower = voter && this.followers.get(voter.host);
+      let value = voter?.host === this.self.host ? own : -Infinity;
+      if (follower && follower.token === voter.token) value = valueOf(follower);
+      let at = count;
+      for (; at > 0 && (ranking[at - 1] ?? 0) < value; at--) ranking[at] = ranking[at - 1] ?? 0;
+      ranking[at] = value;
     }
-    return best;
+    return majority <= voters.length ? (ranking[majority - 1] ?? -Infinity) : -Infinity;
   }
 
   #followMembers(next: LogAddress): void {
@@ -287,7 +290,7 @@ export class Leader {
     const { term, durable, log } = this;
     const { host: to, attempt, next: previous } = follower;
     const previousTerm = termBefore(log.terms, previous);
-    const syncTo = this.#syncTo;
+    const syncTo = this.syncTo;
     this.effects.push({
       kind: 'send',
       to,
@@ -315,7 +318,7 @@ export class Leader {
       this.effects.push({
         kind: 'send',
         to,
-        message: { kind: 'heartbeat', term, sentAt: now, durable, syncTo: this.#syncTo },
+        message: { kind: 'heartbeat', term, sentAt: now, durable, syncTo: this.syncTo },
       });
     }
   }

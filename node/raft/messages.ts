@@ -81,6 +81,8 @@ export type Effect =
   /** Read entries from this address on, then call the leader's `loaded`. */
   | { kind: 'load'; to: HostId; address: LogAddress; learner: boolean };
 
+export type Send = Extract<Effect, { kind: 'send' }>;
+
 /** The core's view of the log. Members take effect as soon as their entry is written. */
 export interface LogView {
   /** Entries below this are gone. */

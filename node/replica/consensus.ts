@@ -5,12 +5,13 @@ import type { Command } from '../log/command.ts';
 import { blockCountOf, blocksAreIntact, decodeEntries, type Entry } from '../log/entry.ts';
 import { readEntries } from '../log/reader.ts';
 import { nextTurn, type Timer } from '../platform/platform.ts';
-import type { Effect, LogView, RaftMessage } from '../raft/messages.ts';
+import type { Effect, LogView, RaftMessage, Send } from '../raft/messages.ts';
 import { Raft } from '../raft/raft.ts';
 import type { Volume } from '../volume/volume.ts';
 import type { Host } from './host.ts';
 import { type Driver, notPrimary, Primary } from './primary.ts';
 import type { ReplicaRecord } from './record.ts';
+import { Thrift } from './thrift.ts';
 
 /** A follower leaves this much free even when it is needed, for the entries and checkpoints that free space. */
 const LAST_FREE_BYTES = 2 ** 20;
@@ -28,8 +29,6 @@ export interface Owner {
   fail(error: unknown): void;
   stepped(): void;
 }
-
-type Send = Extract<Effect, { kind: 'send' }>;
 
 function viewOf(volume: Volume): LogView {
   const { state, storage } = volume;
@@ -64,6 +63,7 @@ export class Consensus implements Driver {
   primary: Primary | undefined;
   /** Messages that wait for the term and the vote to be synced. */
   #held: Send[] | undefined;
+  #thrift: Thrift | undefined;
   #saves = 0;
   #syncing = false;
   #syncTo: LogAddress = 0;
@@ -129,6 +129,7 @@ export class Consensus implements Driver {
   stop(): void {
     this.#stopped = true;
     this.#tick?.timer.cancel();
+    this.#thrift?.release();
     this.primary?.end();
     this.primary = undefined;
   }
@@ -156,6 +157,9 @@ export class Consensus implements Driver {
     if (this.primary?.leader !== leader) {
       const ended = this.primary;
       this.primary = leader && new Primary(leader, this.volume, this, this.host.platform.clock);
+      this.#thrift?.release();
+      this.#thrift =
+        leader && new Thrift(leader, this.volume.state, this.host.platform.clock, (send) => this.#transmit(send));
       ended?.end();
       if (!leader) return;
       this.host.logger.debug({ disk: this.volume.state.disk, term: leader.term }, 'Elected primary');
@@ -214,7 +218,12 @@ export class Consensus implements Driver {
       if (this.#held.length < MAX_HELD_MESSAGES) this.#held.push(send);
       return;
     }
-    const { to, message, entries } = send;
+    const { kind, to, message, entries } = send;
+    if (message.kind === 'append' && this.#thrift) this.#thrift.send({ kind, to, message, entries });
+    else this.#transmit(send);
+  }
+
+  #transmit({ to, message, entries }: Send): void {
     const { self, incarnation } = this.owner;
     const header = { type: 'raft', disk: this.volume.state.disk, incarnation, token: self.token, message };
     const lane = message.kind === 'append' ? 'bulk' : 'control';
@@ -271,6 +280,8 @@ export class Consensus implements Driver {
     this.volume.sync().then(
       () => {
         this.#syncing = false;
+        // A follower does not read what it stores, so the host's memory is better spent on the disks that it serves.
+        if (!this.primary) this.volume.storage.segments.uncacheFinished();
         this.#startSync();
         this.step((now) => this.raft.synced(now));
       },

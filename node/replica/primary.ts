@@ -35,6 +35,9 @@ export class Primary {
   /** The entries that change content and that no majority holds yet. Reads must not show them. */
   #unheld: { end: LogAddress; extents: BlockExtent[] | undefined }[] = [];
   #handingOver = false;
+  #writesSinceFlush = Infinity;
+  /** The last flush followed a lone write, as a database's do. The next write's sync then starts unasked. */
+  #expectsFlush = false;
 
   constructor(
     readonly leader: Leader,
@@ -73,7 +76,7 @@ export class Primary {
 
   write(origin: Origin, { extents, payload }: Blocks): LogAddress {
     const entry = encodeWrite(this.volume.state, this.#stamp(), origin, extents, payload);
-    this.#append(entry, false);
+    this.#append(entry, this.#writesSinceFlush++ === 0 && this.#expectsFlush);
     return entry.end;
   }
 
@@ -86,6 +89,7 @@ export class Primary {
 
   /** How far the log must be held before these blocks, as the map now has them, may be shown. */
   neededFor(first: number, count: number): LogAddress {
+    if (this.#unheld.length === 0) return 0;
     const overlaps = (extent: BlockExtent): boolean =>
       extent.first < first + count && first < extent.first + extent.count;
     return this.#unheld.findLast(({ extents }) => extents?.some(overlaps) ?? true)?.end ?? 0;
@@ -98,6 +102,8 @@ export class Primary {
   /** Makes the log durable as it stands. */
   flush(): Promise<void> {
     const { end } = this.volume.state;
+    if (this.#writesSinceFlush > 0) this.#expectsFlush = this.#writesSinceFlush === 1;
+    this.#writesSinceFlush = 0;
     if (!this.ended && this.leader.durable < end) this.driver.step((now) => this.leader.requestSync(now));
     return this.waiters.until(() => this.leader.durable >= end);
   }

@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { gather, receiveFrom } from './receiving.ts';
 
 /** A hang-up queues behind the bytes sent before it, so reading goes on this far past a request that must wait. */
 const READ_AHEAD_BYTES = 256 * 1024;
@@ -27,7 +28,7 @@ export class Inbox {
   private probeTimer: NodeJS.Timeout | undefined;
 
   constructor(private readonly socket: Socket) {
-    socket.on('data', (chunk: Buffer) => this.receive(chunk));
+    receiveFrom(socket, { receive: (chunk) => this.receive(chunk), destination: () => this.destination() });
     for (const event of ['end', 'error', 'close']) socket.on(event, () => this.end());
   }
 
@@ -78,6 +79,11 @@ export class Inbox {
     if (!this.ended) this.probeTimer ??= setInterval(() => this.probe(), PROBE_MS);
   }
 
+  private destination(): Buffer | undefined {
+    const isUsedUp = this.position === this.chunk.length && this.queue.length === 0;
+    return isUsedUp ? this.gathered?.subarray(this.progress) : undefined;
+  }
+
   private end(): void {
     this.ended = true;
     this.stopProbing();
@@ -93,7 +99,7 @@ export class Inbox {
     while (this.progress < length) {
       if (!this.advance()) return false;
       const count = Math.min(length - this.progress, this.chunk.length - this.position);
-      if (target) this.chunk.copy(target, this.progress, this.position, this.position + count);
+      if (target) gather(this.chunk, this.position, target, this.progress);
       this.position += count;
       this.progress += count;
     }

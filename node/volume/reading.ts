@@ -1,5 +1,6 @@
+import { crc32c } from '@node-rs/crc32';
 import type { Extent } from '../device.ts';
-import { BLOCK_BYTES } from '../log/entry.ts';
+import { BLOCK_BYTES, blockAt } from '../log/entry.ts';
 import type { BlockMap } from '../map/block-map.ts';
 import { LEAF_BLOCKS, type Page } from '../map/page.ts';
 import { differingLeaves } from '../map/walk.ts';
@@ -7,6 +8,38 @@ import type { Storage } from './storage.ts';
 
 const MAX_EXTENT_LEAVES = 1024;
 const MAX_EXTENTS = 8192;
+
+/** Reads `count` slots of one leaf, with one call for each run of consecutive addresses. */
+function readCachedLeaf({ segments }: Storage, { slots, checksums }: Page, first: number, into: Buffer): boolean {
+  const count = into.length / BLOCK_BYTES;
+  for (let from = 0, to: number; from < count; from = to) {
+    const address = slots[first + from] ?? 0;
+    const stride = address === 0 ? 0 : BLOCK_BYTES;
+    for (to = from + 1; to < count && slots[first + to] === address + (to - from) * stride;) to++;
+    const run = to - from === count ? into : into.subarray(from * BLOCK_BYTES, to * BLOCK_BYTES);
+    if (address === 0) run.fill(0);
+    else if (segments.readCached(address, run) < run.length) return false;
+    for (let index = from; index < to && address !== 0; index++) {
+      if (crc32c(count === 1 ? into : blockAt(into, index)) !== checksums[first + index]) return false;
+    }
+  }
+  return true;
+}
+
+/** Fills `into` if it covers whole blocks that are all in memory and intact. Otherwise use `readBytes`. */
+export function readCached(storage: Storage, map: BlockMap, offset: number, into: Buffer): boolean {
+  if (offset % BLOCK_BYTES !== 0 || into.length % BLOCK_BYTES !== 0) return false;
+  for (let done = 0, end: number; done < into.length; done = end) {
+    const block = (offset + done) / BLOCK_BYTES;
+    const slot = block % LEAF_BLOCKS;
+    end = Math.min(into.length, done + (LEAF_BLOCKS - slot) * BLOCK_BYTES);
+    const part = end - done === into.length ? into : into.subarray(done, end);
+    const leaf = map.cachedLeaf(block);
+    if (leaf === undefined) part.fill(0);
+    else if (typeof leaf === 'number' || !readCachedLeaf(storage, leaf, slot, part)) return false;
+  }
+  return true;
+}
 
 /** Looks the blocks up before it returns, so the result is of one version, whatever is written meanwhile. */
 export async function readBytes(storage: Storage, map: BlockMap, offset: number, length: number): Promise<Buffer> {

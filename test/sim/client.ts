@@ -68,7 +68,10 @@ export class Client {
   async read(first, count) {
     const { scheduler } = this.world;
     const startedAt = scheduler.now;
-    const pieces = await this.#call((device) => device.read(offsetOf(first), count * SECTOR_BYTES));
+    const into = Buffer.alloc(count * SECTOR_BYTES, 0xee);
+    const pieces = await this.#call((device) =>
+      device.readNow(offsetOf(first), into) ? [into] : device.read(offsetOf(first), into.length),
+    );
     this.disk.history.checkRead(this, first, valuesOf(Buffer.concat(pieces)), startedAt);
   }
 

@@ -116,6 +116,17 @@ export class Disk {
           cached.bytes.copy(into, 0, Math.min(position, cached.size), Math.min(cached.size, position + into.length)),
         );
       },
+      readCached: (path, into, position) => {
+        const cached = this.names.get(path)?.cached;
+        if (!cached || !this.random.chance(0.7)) return 0;
+        return cached.bytes.copy(
+          into,
+          0,
+          Math.min(position, cached.size),
+          Math.min(cached.size, position + into.length),
+        );
+      },
+      uncache: () => undefined,
       write: (path, bytes, position) => {
         if (isAlive()) this.onOperation();
         if (isAlive()) this.#write(path, bytes, position);
@@ -166,6 +177,7 @@ export class Disk {
     const { database: stored } = this;
     const database = {
       get: (key) => stored.get(key),
+      fetch: (key) => later('read', () => stored.get(key)),
       write: async (batch) => {
         if (this.room === 'dry') throw noSpace();
         if (isAlive()) this.#unsyncedBatches.add(batch);

@@ -1,3 +1,5 @@
+import { decodeRaftHeader } from '../../node/replica/raft-header.ts';
+
 /** Delivers in order and at once, until it is told to misbehave. */
 export class Network {
   loss = 0;
@@ -22,9 +24,12 @@ export class Network {
     const to = machines.find(({ id }) => id === toId);
     const direction = `${from.name}>${to.name}`;
     this.sent++;
-    if (this.world.tracesMessages) this.world.log(`${direction} ${JSON.stringify(header, brief)}`);
+    if (this.world.tracesMessages)
+      this.world.log(
+        `${direction} ${JSON.stringify(header instanceof Buffer ? decodeRaftHeader(header) : header, brief)}`,
+      );
     if (this.cut.has(direction) || random.chance(this.loss)) return;
-    const text = JSON.stringify(header);
+    const text = header instanceof Buffer ? '' : JSON.stringify(header);
     const bytes = Buffer.concat(payload);
     const earliest = Math.max(this.#lastArrival.get(direction + lane) ?? 0, this.stalled.get(direction) ?? 0);
     const arrival = Math.max(earliest + 0.001, scheduler.now + random.between(0.05, this.latencyMs));
@@ -32,7 +37,7 @@ export class Network {
     for (let copies = random.chance(this.duplication) ? 2 : 1; copies > 0; copies--) {
       const lateMs = copies > 1 || random.chance(this.lateness) ? this.longDelayMs * random.fraction() ** 4 : 0;
       scheduler.after(arrival - scheduler.now + lateMs, () =>
-        to.after(0, () => to.process.receive(from.id, JSON.parse(text), bytes)),
+        to.after(0, () => to.process.receive(from.id, header instanceof Buffer ? header : JSON.parse(text), bytes)),
       );
     }
   }

@@ -1,10 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { Writable } from 'node:stream';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { dial } from '../../../node/api/link/dial.ts';
-import { Batcher } from '../../../node/peer/batcher.ts';
 import { encodeFrame, FrameDecoder, HEARTBEAT } from '../../../node/peer/frames.ts';
 import { closed, relay, startHost } from './hosts.ts';
 
@@ -44,34 +42,6 @@ describe('frames', () => {
     const payloads = [];
     new FrameDecoder((_, payload) => payloads.push(payload)).push(chunk);
     expect(payloads[0].buffer).toBe(chunk.buffer);
-  });
-});
-
-describe('batching', () => {
-  function sink(batcher) {
-    const writes = [];
-    const socket = new Writable({ writev: (chunks, done) => (writes.push(chunks.length), done()) });
-    return { writes, send: () => (batcher.hold(socket), socket.write('x')) };
-  }
-
-  test('sends what a callback and its promises wrote at once, before the next callback', async () => {
-    const { writes, send } = sink(new Batcher());
-    setImmediate(async () => {
-      for (let count = 0; count < 3; count++) await send();
-    });
-    await nextTurn();
-    expect(writes).toEqual([3]);
-  });
-
-  test('after a read, gathers until the end of the turn', async () => {
-    const batcher = new Batcher();
-    const { writes, send } = sink(batcher);
-    batcher.noteRead();
-    send();
-    await new Promise((resolve) => process.nextTick(resolve));
-    send();
-    await nextTurn();
-    expect(writes).toEqual([2]);
   });
 });
 

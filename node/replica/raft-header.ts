@@ -1,0 +1,111 @@
+import { diskIdSchema } from '../api/ids.ts';
+import type { Room } from '../platform/platform.ts';
+import type { RaftMessage } from '../raft/messages.ts';
+import type { ReplicaMessage } from './messages.ts';
+
+type Envelope = Extract<ReplicaMessage, { type: 'raft' }>;
+
+/*
+ * Every write costs an append and an ack, so those two have a binary header in place of JSON. Little-endian:
+ *    0  u8   1 an append, 2 an ack
+ *    1  u8   an ack's room, as an index into ROOMS
+ *    2  u8   whether an ack is stalled
+ *    4  20   disk
+ *   24  8    the incarnation's token
+ *   32  8    the sender's token
+ *   40  f64  generation, term, attempt, durable, sentAt
+ *   80  f64  an append's syncTo, previous, previousTerm, leaderEnd; an ack's written, synced, 0, 0
+ */
+const APPEND = 1;
+const ACK = 2;
+const ROOMS: Room[] = ['ample', 'low', 'full'];
+const NAMES_START = 4;
+const NUMBERS_START = 40;
+const HEADER_BYTES = 112;
+
+const scratch = Buffer.from(new ArrayBuffer(HEADER_BYTES));
+const numbers = new Float64Array(scratch.buffer, NUMBERS_START);
+
+/** Undefined for a message that goes as JSON. */
+export function encodeRaftHeader({ disk, incarnation, token, message }: Envelope): Buffer | undefined {
+  if (message.kind !== 'append' && message.kind !== 'ack') return undefined;
+  const isAppend = message.kind === 'append';
+  scratch[0] = isAppend ? APPEND : ACK;
+  scratch[1] = isAppend ? 0 : ROOMS.indexOf(message.room);
+  scratch[2] = isAppend ? 0 : Number(message.stalled);
+  scratch.write(disk + incarnation.token + token, NAMES_START, 'hex');
+  numbers[0] = incarnation.generation;
+  numbers[1] = message.term;
+  numbers[2] = message.attempt;
+  numbers[3] = message.durable;
+  numbers[4] = message.sentAt;
+  numbers[5] = isAppend ? message.syncTo : message.written;
+  numbers[6] = isAppend ? message.previous : message.synced;
+  numbers[7] = isAppend ? message.previousTerm : 0;
+  numbers[8] = isAppend ? message.leaderEnd : 0;
+  const header = Buffer.allocUnsafe(HEADER_BYTES);
+  header.set(scratch);
+  return header;
+}
+
+function at(index: number): number {
+  return numbers[index] ?? 0;
+}
+
+function messageInScratch(): RaftMessage | undefined {
+  for (let index = 0; index < numbers.length; index++) {
+    if (index === 4 ? !Number.isFinite(at(index)) : !Number.isSafeInteger(at(index)) || at(index) < 0) return undefined;
+  }
+  const term = at(1);
+  const attempt = at(2);
+  const durable = at(3);
+  const sentAt = at(4);
+  const room = ROOMS[scratch[1] ?? 0];
+  if (scratch[0] === ACK && room) {
+    return {
+      kind: 'ack',
+      term,
+      sentAt,
+      attempt,
+      written: at(5),
+      synced: at(6),
+      durable,
+      room,
+      stalled: scratch[2] === 1,
+    };
+  }
+  if (scratch[0] !== APPEND) return undefined;
+  return {
+    kind: 'append',
+    term,
+    sentAt,
+    durable,
+    syncTo: at(5),
+    attempt,
+    previous: at(6),
+    previousTerm: at(7),
+    leaderEnd: at(8),
+  };
+}
+
+const MAX_KNOWN_NAMES = 1024;
+/** Strings that have been used before are much cheaper to look up and compare. */
+const knownNames = new Map<string, { disk: Envelope['disk']; incarnationToken: string; token: string }>();
+
+/** Undefined if it is malformed. */
+export function decodeRaftHeader(header: Buffer): Envelope | undefined {
+  if (header.length !== HEADER_BYTES) return undefined;
+  scratch.set(header);
+  const message = messageInScratch();
+  if (!message) return undefined;
+  const key = scratch.toString('latin1', NAMES_START, NUMBERS_START);
+  let names = knownNames.get(key);
+  if (!names) {
+    if (knownNames.size >= MAX_KNOWN_NAMES) knownNames.clear();
+    const disk = diskIdSchema.parse(scratch.toString('hex', NAMES_START, 24));
+    names = { disk, incarnationToken: scratch.toString('hex', 24, 32), token: scratch.toString('hex', 32, 40) };
+    knownNames.set(key, names);
+  }
+  const incarnation = { generation: at(0), token: names.incarnationToken };
+  return { type: 'raft', disk: names.disk, incarnation, token: names.token, message };
+}
