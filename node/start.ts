@@ -10,6 +10,7 @@ import { HttpServer } from './api/server.ts';
 import type { Settings } from './api/settings.ts';
 import type { Exports } from './device.ts';
 import { ClusterExports } from './exports.ts';
+import { NinepServer } from './files/9p/server.ts';
 import type { FileVolumes } from './files/file-system.ts';
 import { NfsServer } from './files/nfs/server.ts';
 import { routeNode } from './http/routes.ts';
@@ -55,7 +56,7 @@ async function unwind(steps: Step[]): Promise<void> {
 
 /** Gives where each one listens, for the log. */
 async function startFrontEnds(
-  { listen: hostname, nbd, nfs }: Settings,
+  { listen: hostname, nbd, nfs, ninep }: Settings,
   exports: Exports,
   volumes: FileVolumes,
   logger: Logger,
@@ -64,6 +65,7 @@ async function startFrontEnds(
   const frontEnds: [SocketServer, { port?: number; socket?: string }][] = [
     [new NbdServer(exports, logger, nbd.allow, nbd.poll), nbd],
     [new NfsServer(volumes, logger, nfs.allow), nfs],
+    [new NinepServer(volumes, logger, ninep.allow), ninep],
   ];
   undo.push(() => Promise.all(frontEnds.map(([server]) => server.close())));
   const places = [];
