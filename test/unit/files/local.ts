@@ -8,15 +8,14 @@ import { ClusterVolumes } from '../../../node/volumes.ts';
 import { temporaryDirectory } from '../../e2e/helpers/processes.ts';
 import { POLICY } from '../../sim/machine.ts';
 
-export const ADMIN = { uid: 0, gid: 0, groups: [] };
-
-const host = '1'.repeat(40);
+export { ADMIN } from './trees.ts';
 
 /** A real node with no sockets, inside the test's process. `volumes` is what the front ends take. */
-export async function localNode() {
+export async function localNode(stopped?: { id: string; data: string }) {
+  const host = stopped?.id ?? '1'.repeat(40);
   const storage = await openStorageNode({
     host,
-    directory: await temporaryDirectory(),
+    directory: stopped?.data ?? (await temporaryDirectory()),
     network: { send: () => {}, listen: () => {} },
     policy: POLICY,
     logger: pino({ level: 'silent' }),

@@ -1,0 +1,41 @@
+import { MAX_DATA_BYTES, type Member } from '../../node/api/tree-batch.ts';
+
+/** A member of a tree, with its bytes if it is `data`. */
+export interface Item {
+  member: Member;
+  data?: Buffer;
+}
+
+const ZEROS = Buffer.alloc(MAX_DATA_BYTES);
+
+/** A file's bytes as members, less the pieces that are all zeros. */
+export async function* dataOf(path: string, chunks: AsyncIterable<Buffer>): AsyncGenerator<Item, number> {
+  let offset = 0;
+  let held: Buffer[] = [];
+  let heldBytes = 0;
+  function* release(): Generator<Item> {
+    const data = Buffer.concat(held);
+    const { length } = data;
+    if (ZEROS.compare(data, 0, length, 0, length) !== 0) yield { member: { type: 'data', path, offset, length }, data };
+    offset += length;
+    held = [];
+    heldBytes = 0;
+  }
+  for await (const chunk of chunks) {
+    for (let at = 0; at < chunk.length;) {
+      const part = chunk.subarray(at, at + MAX_DATA_BYTES - heldBytes);
+      held.push(part);
+      at += part.length;
+      if ((heldBytes += part.length) === MAX_DATA_BYTES) yield* release();
+    }
+  }
+  yield* release();
+  return offset;
+}
+
+/** From nanoseconds since 1970. */
+export function timeFrom(total: bigint): { seconds: number; nanoseconds: number } {
+  const billion = 1_000_000_000n;
+  const nanoseconds = ((total % billion) + billion) % billion;
+  return { seconds: Number((total - nanoseconds) / billion), nanoseconds: Number(nanoseconds) };
+}
