@@ -1,0 +1,59 @@
+import { randomBytes } from 'node:crypto';
+import { mkdir, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { startCluster, waitFor } from '../helpers/cluster.ts';
+import { storedBytes } from '../helpers/usage.ts';
+import { NfsClient } from './nfs/client.ts';
+
+const MIB = 2 ** 20;
+
+test('a file volume is no disk, keeps its kind in a branch, and stays while it is mounted', async () => {
+  const { hosts, directory } = await startCluster(1, { files: true });
+  const [host] = hosts;
+  expect((await host.run(['newfs'])).stderr).toContain('run `cloudfs newfs 1`');
+  const id = await host.cli('newfs', '1', '--name', 'shared');
+  await host.api('snapshot', { disk: 'shared', name: 'empty' });
+  await host.api('branch', { rev: 'shared', name: 'twig' });
+  expect(await host.api('ls', {})).toMatchObject([
+    { id, kind: 'files' },
+    { name: 'twig', kind: 'files' },
+  ]);
+
+  const refusal = 'shared is a file volume';
+  await expect(host.connect('shared')).rejects.toThrow(refusal);
+  expect(await (await fetch(`${host.url}/blocks?shared`)).text()).toContain(refusal);
+  expect((await host.run(['export', 'shared', join(directory, 'image')])).stderr).toContain(refusal);
+  await expect(host.api('resize', { disk: 'shared', size: 2 ** 50 })).rejects.toThrow(refusal);
+  const put = await fetch(`${host.url}/files?shared`, { method: 'PUT', body: 'no batch' });
+  expect([put.status, (await put.json()).message]).toEqual([400, expect.stringContaining('not a batch')]);
+
+  const client = await NfsClient.connect(host);
+  await client.create(await client.mount('/shared'), 'a');
+  await Promise.all([
+    expect(host.api('rm', { disk: 'shared' })).rejects.toThrow('is in use'),
+    expect(host.api('rollback', { rev: 'shared@empty' })).rejects.toThrow('is in use'),
+  ]);
+  await expect(client.lookup(await client.mount('/twig'), 'a')).rejects.toThrow('NOENT');
+});
+
+test('a tree is imported to three replicas, and deleting its files frees the space on each', async () => {
+  const { hosts, directory } = await startCluster(3, { files: true, env: { CLOUDFS_HISTORY_KEEP: '1s' } });
+  const tree = join(directory, 'tree');
+  const data = randomBytes(24 * MIB);
+  await mkdir(tree);
+  await writeFile(join(tree, 'big'), data);
+  await hosts[0].cli('newfs', '--name', 'shared', '--from', tree);
+  const stored = () => Promise.all(hosts.map(storedBytes));
+  await waitFor(async () => Math.min(...(await stored())) > data.length);
+
+  const client = await NfsClient.connect(hosts[1]);
+  const root = await client.mount('/shared');
+  const last = await client.read(await client.lookup(root, 'big'), BigInt(23 * MIB));
+  expect(last.data.equals(data.subarray(23 * MIB))).toBe(true);
+  expect(await client.status('REMOVE', root, 'big')).toBe('OK');
+  await waitFor(async () => {
+    await hosts[0].api('gc', { disk: 'shared' });
+    return Math.max(...(await stored())) < 4 * MIB;
+  });
+});
