@@ -61,6 +61,8 @@ export const fileAnswerSchema = z.discriminatedUnion('type', [
     end: countSchema,
     hosts: z.array(hostIdSchema),
   }),
+  /** The primary cannot read the volume. */
+  z.object({ type: z.literal('files-refused'), ...onLink, message: z.string() }),
   /** The answer is of the log up to `end`, which a majority holds. The payload is a read's data. */
   z.object({
     type: z.literal('files-done'),

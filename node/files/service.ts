@@ -1,5 +1,5 @@
 import type { Point } from '../api/disk.ts';
-import { CloudfsError } from '../api/errors.ts';
+import { CloudfsError, codeOf, messageOf } from '../api/errors.ts';
 import type { DiskId, HostId } from '../api/ids.ts';
 import type { Locator } from '../gateway/finder.ts';
 import type { AnswerOf } from '../gateway/messages.ts';
@@ -68,10 +68,9 @@ export class FileService {
     const { disk, link } = message;
     switch (message.type) {
       case 'files-attach':
-        // If it fails, the link hears nothing, and looks again.
         return void this.#sessionsOf(disk)
           ?.attach(from, message)
-          .catch(() => undefined);
+          .catch((error: unknown) => this.#refuse(from, message, error));
       case 'files-detach':
         return this.#sessionsOf(disk)?.detach(from, link);
       case 'files-call':
@@ -87,6 +86,12 @@ export class FileService {
 
   close(): void {
     for (const link of this.#links.values()) link.fail(new CloudfsError('unavailable', 'The node is stopping.'));
+  }
+
+  #refuse(to: HostId, { disk, link }: FileRequest, error: unknown): void {
+    // The link hears nothing, and looks again.
+    if (codeOf(error) === 'not-primary' || codeOf(error) === 'unavailable') return;
+    this.host.network.send(to, 'bulk', { type: 'files-refused', disk, link, message: messageOf(error) });
   }
 
   #linkTo(disk: DiskId): Link {

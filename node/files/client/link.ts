@@ -125,6 +125,11 @@ export class Link implements Backend {
 
   receive(from: HostId, answer: FileAnswer, data: Buffer): void {
     const state = this.#state;
+    if (answer.type === 'files-refused') {
+      // Those who have it mounted wait, since the cause may pass.
+      if (!this.hasAttached) this.fail(new CloudfsError('failed', answer.message));
+      return;
+    }
     if (answer.type === 'files-attached') {
       if (state.is === 'attaching' && answer.attempt === this.#attempts) this.#attached(from, answer);
       return;

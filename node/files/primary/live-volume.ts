@@ -182,7 +182,7 @@ export class LiveVolume implements Readable {
   async #tidy(): Promise<void> {
     const run = (tree: Tree): void => {
       this.holders.store(tree.blocks);
-      this.#isUntidy = !tree.reap(FULL_SIZE / 2);
+      this.#isUntidy = this.holders.isComplete && !tree.reap(FULL_SIZE / 2);
       this.#mayHaveOrphans = tree.hasOrphans;
     };
     this.#isTidying = true;
