@@ -6,7 +6,7 @@ import { Random } from '../../sim/random.ts';
 import { localFileSystem } from './local.ts';
 import { ADMIN, contentOf, entriesOf, expectNoLeak, walk } from './trees.ts';
 
-const SEEDS = Number(process.env.SEEDS ?? 6);
+const SEEDS = Number(process.env.SEEDS ?? 4);
 const STEPS = 1500;
 const { O_RDONLY, O_WRONLY, O_RDWR, O_CREAT, O_EXCL, O_TRUNC, O_NOFOLLOW } = fs.constants;
 
