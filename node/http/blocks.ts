@@ -32,7 +32,7 @@ function mismatch(length: number): CloudfsError {
   );
 }
 
-async function readExactly(request: IncomingMessage, length: number): Promise<Buffer> {
+export async function readExactly(request: IncomingMessage, length: number): Promise<Buffer> {
   const data = Buffer.allocUnsafe(length);
   const stalled = setTimeout(() => request.destroy(), STALLED_BODY_MS);
   let filled = 0;

@@ -4,7 +4,9 @@ import { nodeProcedures } from '../api/node-procedures.ts';
 import type { HttpServer } from '../api/server.ts';
 import type { ClusterExports } from '../exports.ts';
 import type { StorageNode } from '../storage-node.ts';
+import { ClusterVolumes } from '../volumes.ts';
 import { BlockRoutes } from './blocks.ts';
+import { routeFiles } from './files.ts';
 import { routeStreams } from './streams.ts';
 
 /** Everything that the node's port serves over HTTP. */
@@ -27,6 +29,7 @@ export function routeNode(
     app.addContentTypeParser('*', (_request, _body, done) => done(null));
     routeStreams(app, server, storage, logger);
     new BlockRoutes(host, exports, logger).register(app);
+    routeFiles(app, new ClusterVolumes(exports, storage));
     registered();
   });
 }
