@@ -1,5 +1,6 @@
 import type { DiskInfo, ReplicaInfo } from '../../node/api/cluster-procedures.ts';
 import type { Space } from '../../node/api/node-procedures.ts';
+import type { TierReport } from '../../node/api/tier.ts';
 import { formatDuration, formatSize } from '../../node/api/units.ts';
 import { connect, listingCommand, type ListingFlags } from '../definition.ts';
 import { formatTime, print, printJson, printTable, shortId } from '../output.ts';
@@ -37,16 +38,28 @@ function replicaRows({ replicas, mirrors, frozen, primary }: DiskInfo): string[]
   ];
 }
 
-function spaceRows(space: Space): string[][] {
+function tierRows(tier: TierReport): string[][] {
+  const { stored, backlogBytes, lagMs } = tier;
+  const behind = `${formatSize(backlogBytes)}, ${formatDuration(lagMs)}${tier.writesWait ? '; writes wait for it' : ''}`;
+  return [
+    ['Stored version', stored ? `${stored.version} (${formatTime(stored.time)})` : 'none yet'],
+    ['Space in the store', formatSize(tier.storedBytes)],
+    ['Not stored yet', stored && backlogBytes > 0 ? behind : ''],
+    ['Store fault', tier.fault ?? ''],
+  ].filter(([, value]) => value !== '');
+}
+
+function spaceRows(space: Space, isTiered: boolean): string[][] {
   return [
     ['Space on each replica', formatSize(space.usedBytes)],
+    ...(isTiered ? [['Held, there or in the store']] : []),
     ['  live data', formatSize(space.liveBytes)],
     ['  history', formatSize(space.historyBytes)],
     ...space.pins.map(({ kind, name, bytes }) => [
       `  ${kind} ${kind === 'branch' ? shortId(name) : name}`,
       formatSize(bytes),
     ]),
-    ['  garbage', formatSize(space.garbageBytes)],
+    ...(isTiered ? [] : [['  garbage', formatSize(space.garbageBytes)]]),
     ...(space.sharedBytes > 0 ? [['Shared with its parent', formatSize(space.sharedBytes)]] : []),
   ];
 }
@@ -59,8 +72,8 @@ export const info = listingCommand(
   const { call } = await connect(flags);
   const disk = await call('info', { disk: name });
   if (flags.json) return printJson(disk);
-  printTable(summaryRows(disk));
-  for (const rows of [replicaRows(disk), ...(disk.space ? [spaceRows(disk.space)] : [])]) {
+  printTable([...summaryRows(disk), ...(disk.tier ? tierRows(disk.tier) : [])]);
+  for (const rows of [replicaRows(disk), ...(disk.space ? [spaceRows(disk.space, disk.tier !== null)] : [])]) {
     print('');
     printTable(rows);
   }

@@ -10,10 +10,18 @@ export const newdisk = clusterCommand(
 )
   .option('--size <SIZE>', 'such as 512M, 8G or 1.5T', '8G')
   .option('--name <NAME>', 'a name to use in place of the ID', nameFrom)
-  .action(async (count: string | undefined, flags: ClusterFlags & { size: string; name?: string }) => {
-    const input = { replicas: replicaCountFrom(count ?? '3'), size: diskSizeFrom(flags.size), name: flags.name };
+  .option('--tier', 'back it with the object store, so that it can outgrow its hosts and outlive them')
+  .action(async (count: string | undefined, flags: ClusterFlags & { size: string; name?: string; tier?: boolean }) => {
+    const input = {
+      replicas: replicaCountFrom(count ?? '3'),
+      size: diskSizeFrom(flags.size),
+      name: flags.name,
+      tier: flags.tier,
+    };
     const { call } = await connect(flags);
     const { disk, hosts } = await call('newdisk', input);
-    note(`Made a disk of ${formatSize(input.size)} on ${hosts.map(hostLabel).join(', ')}.`);
+    note(
+      `Made a ${flags.tier ? 'tiered ' : ''}disk of ${formatSize(input.size)} on ${hosts.map(hostLabel).join(', ')}.`,
+    );
     print(disk);
   });

@@ -10,6 +10,7 @@ import {
 } from './disk.ts';
 import { countSchema, diskIdSchema, hostIdSchema, versionIdSchema } from './ids.ts';
 import { diffSchema, historySchema, scrubSchema, spaceSchema } from './node-procedures.ts';
+import { storedDiskSchema, tierReportSchema } from './tier.ts';
 
 /** `address` is the node's `ADDR:PORT`. It is empty for a host that this one has never met. */
 export const hostAddressSchema = z.object({ host: hostIdSchema, address: z.string() });
@@ -65,6 +66,8 @@ export const diskInfoSchema = z.object({
   attached: z.array(hostIdSchema),
   /** What holds the space on one replica. Only `info` measures it, and gives null if that takes long. */
   space: spaceSchema.nullable(),
+  /** Null unless the disk is tiered. */
+  tier: tierReportSchema.nullable(),
 });
 export type DiskInfo = z.infer<typeof diskInfoSchema>;
 
@@ -99,7 +102,7 @@ export const clusterProcedures = {
   hosts: { input: none, output: z.array(hostInfoSchema) },
   ls: { input: none, output: z.array(diskInfoSchema) },
   info: { input: disk, output: diskInfoSchema },
-  /** `healthy` is false if a disk is degraded or unavailable. Each problem is a sentence with its next step. */
+  /** `healthy` is false if a disk is degraded or unavailable, or its store is failing or late. Each problem is a sentence with its next step. */
   status: {
     input: none,
     output: z.object({
@@ -122,6 +125,7 @@ export const clusterProcedures = {
       replicas: replicaCountSchema.default(3),
       size: diskSizeSchema,
       name: nameSchema.optional(),
+      tier: z.boolean().default(false),
     }),
     output: created,
   },
@@ -140,11 +144,12 @@ export const clusterProcedures = {
   /** With `undo`, the host takes replicas again. */
   drain: { input: z.object({ host, undo: z.boolean().default(false) }), output: hostAddressSchema },
   /**
-   * Whether a disk has just its target of replicas, or a drained host has none. `detail` is a line for a
-   * terminal. `stuck` says why the work cannot go on at present.
+   * Whether a disk has just its target of replicas, or with `storedTo` that much of its log in the store; or
+   * whether a drained host has no replica. `detail` is a line for a terminal.
+   * `stuck` says why the work cannot go on at present.
    */
   progress: {
-    input: z.union([disk, z.object({ host })]),
+    input: z.union([disk.extend({ storedTo: countSchema.optional() }), z.object({ host })]),
     output: z.object({ done: z.boolean(), detail: z.string(), stuck: z.string().nullable() }),
   },
   /** `warning` says what may be lost. A dry run changes nothing, and is refused whenever the real one would be. */
@@ -187,6 +192,19 @@ export const clusterProcedures = {
   mirror: {
     input: disk.extend({ host, delete: z.boolean().default(false) }),
     output: named.extend(hostAddressSchema.shape),
+  },
+
+  /** The store has the disk's present version once it has the log up to `storedTo`. Poll `progress` to wait for that. */
+  tier: { input: disk, output: named.extend({ storedTo: countSchema }) },
+  /** The disks that `restore` can bring back. */
+  stored: { input: none, output: z.array(storedDiskSchema) },
+  /**
+   * `disk` is one of `stored`. The new disk works once this returns, and `progress` tells when it has its own objects and
+   * all its replicas. Without a name it takes the stored one, if that is free.
+   */
+  restore: {
+    input: disk.extend({ name: nameSchema.optional(), replicas: replicaCountSchema.default(3) }),
+    output: named.extend({ source: diskIdSchema }),
   },
 } as const;
 

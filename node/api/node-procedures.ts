@@ -12,6 +12,7 @@ import {
   replicaCountSchema,
 } from './disk.ts';
 import { countSchema, diskIdSchema, hostIdSchema, tokenSchema, versionIdSchema } from './ids.ts';
+import { storedDiskSchema, tierReportSchema } from './tier.ts';
 
 /** What one host knows of one disk, without asking any other. */
 const replicaReportSchema = z.object({
@@ -42,6 +43,7 @@ const replicaReportSchema = z.object({
       membersEnd: countSchema,
       parent: diskPointSchema.nullable(),
       pins: z.array(pinSchema),
+      tier: tierReportSchema.nullable(),
     })
     .nullable(),
   /** The last primary that this replica heard from. Only a host that names itself is to be believed. */
@@ -67,6 +69,8 @@ const changeSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('rollback'), point: pointSchema, keepAs: nameSchema }),
   /** Applies `history.keep` and `history.max_size` now. */
   z.object({ kind: z.literal('expire') }),
+  /** Backs the disk with the store, if it is not yet, and starts at once on what the store lacks. */
+  z.object({ kind: z.literal('tier') }),
 ]);
 export type Change = z.infer<typeof changeSchema>;
 
@@ -135,9 +139,14 @@ export const nodeProcedures = {
       replicas: z.array(replicaReportSchema),
     }),
   },
-  /** Makes a disk's first entry, and so its ID. Stores nothing. */
+  /** Makes a disk's first entry, and so its ID. Stores nothing. A branch is tiered if its parent here is. */
   plan: {
-    input: z.object({ kind: kindSchema.default('disk'), size: diskSizeSchema, parent: diskPointSchema.nullable() }),
+    input: z.object({
+      kind: kindSchema.default('disk'),
+      size: diskSizeSchema,
+      parent: diskPointSchema.nullable(),
+      tier: z.boolean().default(false),
+    }),
     output: z.object({ disk: diskIdSchema, genesis: z.base64() }),
   },
   /** Makes a tentative replica. Every voter gets the same input, once. A branch needs its parent here. */
@@ -185,6 +194,16 @@ export const nodeProcedures = {
   space: { input: disk, output: spaceSchema },
   collect: { input: disk, output: z.object({ freedBytes: countSchema }) },
   scrub: { input: disk, output: scrubSchema },
+  /** Fails unless this host can write to its store. */
+  probeStore: { input: none, output: none },
+  stored: { input: none, output: z.array(storedDiskSchema) },
+  /** Makes a new disk's only replica, tentative, from the store's version of `source`. Takes as long as its maps are large. */
+  restore: {
+    input: z.object({ source: diskIdSchema, name: nameSchema.nullable(), target: replicaCountSchema }),
+    output: disk,
+  },
+  /** Deletes from the store the incarnations that `force` left behind. */
+  forgetIncarnations: { input: disk, output: z.object({ count: countSchema }) },
 } as const;
 
 export type NodeProcedures = typeof nodeProcedures;

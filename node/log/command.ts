@@ -10,6 +10,7 @@ import {
   pointSchema,
 } from '../api/disk.ts';
 import { countSchema, tokenSchema } from '../api/ids.ts';
+import { storedSchema, tieringSchema } from './tiering.ts';
 
 /** What an entry says when it is not a write. */
 export const commandSchema = z.discriminatedUnion('kind', [
@@ -20,6 +21,7 @@ export const commandSchema = z.discriminatedUnion('kind', [
     holds: kindSchema,
     size: diskSizeSchema,
     parent: diskPointSchema.nullable(),
+    tier: tieringSchema.nullable(),
   }),
   z.object({ kind: z.literal('resize'), size: diskSizeSchema }),
   z.object({ kind: z.literal('rollback'), point: pointSchema, keepAs: nameSchema }),
@@ -33,5 +35,8 @@ export const commandSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('unpin'), key: pinKeySchema }),
   /** `nextTime` is when the version after `point` was made. */
   z.object({ kind: z.literal('horizon'), point: pointSchema, nextTime: countSchema }),
+  z.object({ kind: z.literal('tier'), tier: tieringSchema }),
+  /** The store has a new manifest. Once this is durable, the replicas may evict what that holds. */
+  z.object({ kind: z.literal('stored'), stored: storedSchema }),
 ]);
 export type Command = z.infer<typeof commandSchema>;

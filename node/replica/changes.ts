@@ -4,6 +4,7 @@ import type { HostId, LogAddress } from '../api/ids.ts';
 import type { Change } from '../api/node-procedures.ts';
 import type { Command } from '../log/command.ts';
 import { majorityOf } from '../raft/messages.ts';
+import { awaitHeirs, newTiering } from '../tier/commands.ts';
 import { describeOldest } from '../volume/history.ts';
 import { headOf, samePin } from '../volume/state.ts';
 import { expireHistory } from './expiry.ts';
@@ -31,6 +32,7 @@ function retained({ volume }: Primary, point: Point): Point {
 }
 
 function checkNewPin({ volume: { state } }: Primary, key: PinKey): void {
+  if (state.removedEnd !== null) throw new CloudfsError('not-found', 'The disk has just been removed.');
   if (state.pins.some((pin) => samePin(pin, key))) {
     throw conflict(`The disk already has a ${key.kind} named ${key.name}. Choose another name, or delete it first.`);
   }
@@ -44,7 +46,10 @@ function without({ voters, learners, target }: Members, host: HostId): Members {
 }
 
 /** The entry that makes the change, or none if it is already so. */
-function commandFor(primary: Primary, change: Exclude<Change, { kind: 'transfer' | 'expire' }>): Command | undefined {
+function commandFor(
+  primary: Primary,
+  change: Exclude<Change, { kind: 'transfer' | 'expire' | 'tier' }>,
+): Command | undefined {
   const { size, name, members, pins } = primary.volume.state;
   switch (change.kind) {
     case 'resize':
@@ -120,11 +125,14 @@ export async function makeChange(
     return headOf(state);
   }
   if (change.kind === 'expire') await expireHistory(host, primary, 'now');
-  else {
+  else if (change.kind === 'tier') {
+    if (!state.tier) primary.command({ kind: 'tier', tier: await newTiering(host) });
+  } else {
     if (change.kind === 'remove-member') await checkRemoval(host, primary, change.host);
     const target = change.kind === 'rollback' ? await volume.hold(retained(primary, change.point)) : undefined;
     try {
       while (!leader.canChangeMembers) await primary.flush();
+      if (change.kind === 'remove' && state.tier) await awaitHeirs(host, state);
       if (membersEnd !== undefined && membersEnd !== state.membersEnd)
         throw conflict("The disk's replicas have just changed.");
       const command = commandFor(primary, change);

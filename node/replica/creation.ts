@@ -1,10 +1,10 @@
-import type { DiskPoint, Kind, Members } from '../api/disk.ts';
+import type { DiskPoint, Members, Point } from '../api/disk.ts';
 import { CloudfsError } from '../api/errors.ts';
 import { type DiskId, diskIdSchema, versionIdSchema } from '../api/ids.ts';
 import type { Command } from '../log/command.ts';
 import { decodeEntry, encodeCommand, type Entry, versionOf } from '../log/entry.ts';
 import { lastTerm } from '../log/terms.ts';
-import { applyToState, genesisState } from '../volume/state.ts';
+import { applyToState, genesisState, type State } from '../volume/state.ts';
 import { type BranchPoint, type HeldRoot, withRoot } from '../volume/storage.ts';
 import { Volume } from '../volume/volume.ts';
 import type { Host } from './host.ts';
@@ -14,21 +14,15 @@ import type { Replicas } from './replicas.ts';
 const NO_VERSION = versionIdSchema.parse('0'.repeat(40));
 const PARENT_WAIT_MS = 2000;
 
-/** A disk's first entry. A branch's log goes on from its parent's address and version. */
+/** A disk's first entry. The log of a branch, or of a restored disk, goes on from the address and version `after`. */
 export function planDisk(
   { platform }: Host,
-  { kind, size, parent }: { kind: Kind; size: number; parent: DiskPoint | null },
+  after: Point | null,
+  traits: Omit<Extract<Command, { kind: 'create' }>, 'kind' | 'nonce' | 'token'>,
 ): { disk: DiskId; entry: Entry } {
   const { random, clock } = platform;
-  const tip = { end: parent?.address ?? 0, link: 0, version: parent?.version ?? NO_VERSION };
-  const command: Command = {
-    kind: 'create',
-    nonce: random.token() + random.token(),
-    token: random.token(),
-    holds: kind,
-    size,
-    parent,
-  };
+  const tip = { end: after?.address ?? 0, link: 0, version: after?.version ?? NO_VERSION };
+  const command: Command = { kind: 'create', nonce: random.token() + random.token(), token: random.token(), ...traits };
   const entry = encodeCommand(tip, { term: 1, time: clock.wallMs() }, command);
   return { disk: diskIdSchema.parse(versionOf(entry)), entry };
 }
@@ -51,6 +45,28 @@ export async function holdBranchPoint(
   return { ...hold, base: { storage: parent.storage, address: point.address, version: point.version } };
 }
 
+/** The entries that a disk starts with, and the state after them. */
+export function firstEntries(
+  first: Entry,
+  name: string | null,
+  members: Members,
+  more: Command[] = [],
+): { state: State; entries: Entry[] } {
+  const state = genesisState(first);
+  const entries = [first];
+  const commands: Command[] = [
+    { kind: 'members', members },
+    ...(name === null ? [] : [{ kind: 'rename', name } as const]),
+    ...more,
+  ];
+  for (const command of commands) {
+    const entry = encodeCommand(state, first, command);
+    applyToState(state, entry);
+    entries.push(entry);
+  }
+  return { state, entries };
+}
+
 /** Every voter writes the same first entries, which are therefore durable from the start. */
 export async function createReplica(
   host: Host,
@@ -61,18 +77,7 @@ export async function createReplica(
 ): Promise<void> {
   const self = members.voters.find((voter) => voter.host === host.id);
   if (!self) throw new CloudfsError('invalid', 'This host is not among the voters of the new disk.');
-  const first = decodeEntry(genesis);
-  const state = genesisState(first);
-  const entries = [first];
-  const commands: Command[] = [
-    { kind: 'members', members },
-    ...(name === null ? [] : [{ kind: 'rename', name } as const]),
-  ];
-  for (const command of commands) {
-    const entry = encodeCommand(state, first, command);
-    applyToState(state, entry);
-    entries.push(entry);
-  }
+  const { state, entries } = firstEntries(decodeEntry(genesis), name, members);
   const start = state.parent ? await holdBranchPoint(host, replicas, state.parent) : undefined;
   if (state.parent && !start) throw new CloudfsError('not-found', 'This host has no replica of the parent disk.');
   const fill = async ({ storage, record }: Replica): Promise<void> => {
@@ -86,6 +91,9 @@ export async function createReplica(
     await record.save({ synced: state.end, durable: state.end });
   };
   try {
+    if (start?.base.storage.hasEvicted && !state.tier) {
+      throw new CloudfsError('conflict', 'The parent disk has just been tiered. Try again.');
+    }
     await replicas.add(
       state.disk,
       { condition: 'tentative', token: self.token, incarnation: null, base: start?.base },
@@ -102,6 +110,11 @@ export async function forceReplica(host: Host, replica: Replica): Promise<void> 
   const before = replica.volume?.state.end;
   if (before === undefined || replica.condition !== 'member') {
     throw new CloudfsError('conflict', 'This host has no readable replica of the disk to go on from.');
+  }
+  // Just after an image, it has left more to the store than its log says is there.
+  const evictedTo = replica.storage.manifest.evicted?.to ?? 0;
+  if (evictedTo > 0 && !replica.storeReader.mayHave(evictedTo - 1)) {
+    throw new CloudfsError('conflict', "This host's replica was still being built. Use `cloudfs restore` instead.");
   }
   const incarnation = { generation: replica.incarnation.generation + 1, token: random.token() };
   const { uncut } = replica;

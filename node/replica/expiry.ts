@@ -8,7 +8,7 @@ import type { Primary } from './primary.ts';
 const STEP = 1 / 8;
 
 /** Unpinned history is the first thing to go when any replica's host is short of space. */
-function isPressed(host: Host, primary: Primary | undefined): boolean {
+export function isPressed(host: Host, primary: Primary | undefined): boolean {
   const followers = [...(primary?.leader.followers.values() ?? [])];
   return host.platform.files.room() !== 'ample' || followers.some(({ room }) => room !== 'ample');
 }
@@ -31,11 +31,14 @@ export async function expireHistory(host: Host, primary: Primary, when: 'due' | 
   if (when === 'due' && expiryDueAt(host, state, primary) > wallMs) return;
   const tooLong = state.end - state.horizon.address > historyMaxBytes;
   const sizeCutoff = tooLong ? state.end - historyMaxBytes * (1 - STEP) : 0;
-  const found = await newestBy(volume, isPressed(host, primary) ? Infinity : wallMs - historyKeepMs, sizeCutoff);
+  let found = await newestBy(volume, isPressed(host, primary) ? Infinity : wallMs - historyKeepMs, sizeCutoff);
   if (!found && when === 'due') throw new CloudfsError('unavailable', 'No version is old enough to expire yet.');
+  // Entries stay whole until the store has them.
+  const limit = state.tier?.stored?.head ? state.tier.stored.end : Infinity;
+  if (found && found.point.address > limit) found = await newestBy(volume, -1, limit);
   if (!found || found.point.address <= state.horizon.address) return;
   const { point, nextTime = state.versionTime } = found;
   // Taking in the entries after the head lets the whole of the last segment go.
-  const address = point.version === state.version ? state.end : point.address;
+  const address = point.version === state.version ? Math.min(state.end, limit) : point.address;
   primary.command({ kind: 'horizon', point: { ...point, address }, nextTime });
 }

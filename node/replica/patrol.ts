@@ -20,20 +20,23 @@ export async function scrubReplica(host: Host, replica: Replica, pacer?: Pacer):
     );
   }
   const { clock } = host.platform;
+  const spend = async (bytes: number): Promise<void> => {
+    await (pacer?.spend(bytes) ?? nextTurn(clock));
+    upkeep.checkRunning();
+  };
+  let result: Scrub;
   try {
-    const result = await upkeep.track(() =>
-      scrub(volume, async (bytes) => {
-        await (pacer?.spend(bytes) ?? nextTurn(clock));
-        upkeep.checkRunning();
-      }),
-    );
-    if (result.lost > 0) host.logger.error({ disk: replica.disk, ...result }, 'Some data is damaged on every replica');
+    result = await upkeep.track(() => scrub(volume, spend));
     await replica.record.save({ scrubbedAt: clock.wallMs() });
-    return result;
   } catch (error) {
     if (codeOf(error) === 'damaged' && replica.volume === volume) replica.rebuildIfPossible(error);
     throw error;
   }
+  // Stores charge for downloads, so only a scrub that somebody asked for reads the objects.
+  const stored = await replica.uploader?.verify(pacer ? 'list' : 'read', spend);
+  for (const count of ['checkedBytes', 'healed', 'lost'] as const) result[count] += stored?.[count] ?? 0;
+  if (result.lost > 0) host.logger.error({ disk: replica.disk, ...result }, 'Some data is damaged on every replica');
+  return result;
 }
 
 /** What the host does for all of its replicas on a timer: watching its room, and scrubbing slowly. */

@@ -3,6 +3,9 @@ import { CloudfsError } from '../api/errors.ts';
 import type { DiskId } from '../api/ids.ts';
 import type { NodeProcedures } from '../api/node-procedures.ts';
 import type { Handlers } from '../api/procedures.ts';
+import { Bucket, probeStore } from '../tier/bucket.ts';
+import { forgetIncarnations, inheritedTiering, newTiering } from '../tier/commands.ts';
+import { listStored } from '../tier/inventory.ts';
 import { difference, type Side } from '../volume/difference.ts';
 import { listHistory } from '../volume/history.ts';
 import { measureSpace } from '../volume/space.ts';
@@ -19,7 +22,10 @@ import type { Replicas } from './replicas.ts';
 import { ChangeFeed, reportOf } from './reports.ts';
 
 /** The node's procedures that concern its replicas alone. */
-export function replicaProcedures(host: Host, replicas: Replicas): Omit<Handlers<NodeProcedures>, 'status' | 'intake'> {
+export function replicaProcedures(
+  host: Host,
+  replicas: Replicas,
+): Omit<Handlers<NodeProcedures>, 'status' | 'intake' | 'restore'> {
   const feed = new ChangeFeed(replicas, host.platform.random.token());
   replicas.watch(({ disk }) => feed.touch(disk));
 
@@ -52,8 +58,13 @@ export function replicaProcedures(host: Host, replicas: Replicas): Omit<Handlers
   return {
     replicas: ({ disks }) => (disks?.flatMap((disk) => replicas.get(disk) ?? []) ?? replicas.all()).map(reportOf),
     changes: ({ cursor }) => feed.since(cursor),
-    plan: (input) => {
-      const { disk, entry } = planDisk(host, input);
+    plan: async ({ kind, size, parent, tier: isWanted }) => {
+      const tier = parent
+        ? inheritedTiering(replicas.get(parent.disk), parent)
+        : isWanted
+          ? await newTiering(host)
+          : null;
+      const { disk, entry } = planDisk(host, parent, { holds: kind, size, parent, tier });
       return { disk, genesis: entry.bytes.toString('base64') };
     },
     create: ({ genesis, name, members }) =>
@@ -69,9 +80,13 @@ export function replicaProcedures(host: Host, replicas: Replicas): Omit<Handlers
     supersede: ({ disk, incarnation }) => ifLocal(disk, (replica) => supersede(replica, incarnation)),
     force: ({ disk }) => done(forceReplica(host, local(disk))),
     primary: async ({ disk }) => ({ primary: await findPrimary(host, local(disk)) }),
-    change: ({ disk, change, membersEnd }) => {
-      const primary = replicas.get(disk)?.consensus?.primary;
-      return primary ? makeChange(host, primary, change, membersEnd) : Promise.reject(notPrimary());
+    change: async ({ disk, change, membersEnd }) => {
+      const replica = replicas.get(disk);
+      const primary = replica?.consensus?.primary;
+      if (!primary) throw notPrimary();
+      const head = await makeChange(host, primary, change, membersEnd);
+      if (change.kind === 'tier') replica.uploader?.hurry();
+      return head;
     },
     point: ({ disk, selector }) => durablePoint(host, local(disk), selector),
     find: async ({ version }) => (await findVersion(replicas, version)) ?? null,
@@ -91,8 +106,12 @@ export function replicaProcedures(host: Host, replicas: Replicas): Omit<Handlers
       const before = await segments.fileBytes();
       await settle(host, replica);
       await replica.upkeep?.collectNow();
+      await replica.uploader?.collectNow();
       return { freedBytes: Math.max(0, before - (await segments.fileBytes())) };
     },
     scrub: ({ disk }) => scrubReplica(host, local(disk)),
+    probeStore: () => done(probeStore(host)),
+    stored: () => listStored(new Bucket(host)),
+    forgetIncarnations: async ({ disk }) => ({ count: await forgetIncarnations(host, volumeOf(local(disk)).state) }),
   };
 }

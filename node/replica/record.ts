@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { incarnationSchema } from '../api/disk.ts';
 import { codeOf } from '../api/errors.ts';
 import { countSchema, hostIdSchema, tokenSchema, versionIdSchema } from '../api/ids.ts';
+import { lineageSchema } from '../log/tiering.ts';
 import { sealJson, unsealJson } from '../platform/format.ts';
 import type { Files } from '../platform/platform.ts';
 import { Serial } from '../platform/serial.ts';
@@ -26,6 +27,8 @@ const fieldsSchema = z.object({
   /** The address of the image whose blocks are staged. */
   stagedFor: countSchema,
   scrubbedAt: countSchema,
+  /** What a removed disk still has to delete from the store. */
+  stored: z.object({ family: tokenSchema, lineage: lineageSchema }).nullable(),
 });
 export type RecordFields = z.infer<typeof fieldsSchema>;
 

@@ -6,7 +6,11 @@ import type { Timer } from '../platform/platform.ts';
 import { Serial } from '../platform/serial.ts';
 import { Waiters } from '../platform/waiters.ts';
 import { isVoter } from '../raft/election.ts';
+import { StoreReader } from '../tier/reader.ts';
+import type { Uploader } from '../tier/uploader.ts';
 import { finishAdoption } from '../volume/adoption.ts';
+import { dropEvictedFiles } from '../volume/eviction.ts';
+import type { State } from '../volume/state.ts';
 import type { Storage } from '../volume/storage.ts';
 import { Volume } from '../volume/volume.ts';
 import { Consensus, type Owner } from './consensus.ts';
@@ -30,6 +34,11 @@ export class Replica implements Owner {
   volume: Volume | undefined;
   consensus: Consensus | undefined;
   upkeep: Upkeep | undefined;
+  /** Set while it is the primary of a tiered disk. */
+  uploader: Uploader | undefined;
+  /** The state of the volume that was last open. */
+  lastState: State | undefined;
+  readonly storeReader: StoreReader;
   /** Why it is out of service, or has lost its vote. */
   fault: string | null = null;
   /** It cannot be opened, and has to be rebuilt. */
@@ -48,7 +57,7 @@ export class Replica implements Owner {
   #lastPrimary: Primary | undefined;
 
   constructor(
-    private readonly host: Host,
+    readonly host: Host,
     readonly disk: DiskId,
     readonly storage: Storage,
     readonly record: ReplicaRecord,
@@ -56,6 +65,7 @@ export class Replica implements Owner {
   ) {
     this.self = { host: host.id, token: record.fields.token };
     storage.healer.peers = new MemberPeers(host, this);
+    storage.healer.remote = this.storeReader = new StoreReader(host, () => this.lastState);
     this.#followersHold = storage.holdLog(Infinity);
   }
 
@@ -274,6 +284,10 @@ export class Replica implements Owner {
     const { storage, record, condition } = this;
     if (!OPEN_CONDITIONS.includes(condition)) return;
     await finishAdoption(storage);
+    await dropEvictedFiles(storage);
+    // The marks are noted late, and nothing that was evicted can be cut or written again.
+    const evictedTo = storage.manifest.evicted?.to ?? 0;
+    for (const mark of ['synced', 'durable'] as const) record.fields[mark] = Math.max(record.fields[mark], evictedTo);
     const { synced, durable, suspect } = record.fields;
     if (storage.roots.length === 0 && synced === 0) return;
     const trusted = condition === 'copy' ? durable : suspect ? synced : Infinity;
@@ -283,6 +297,7 @@ export class Replica implements Owner {
     this.uncut = condition !== 'copy' && (short || suspect);
     try {
       if (short && condition === 'copy') throw damaged('The log of the copy is damaged.');
+      if (volume.state.end < evictedTo) throw damaged('The headers of evicted entries are damaged.');
       if (!this.uncut) await volume.cutTail();
     } catch (error) {
       await volume.close();
@@ -293,6 +308,7 @@ export class Replica implements Owner {
     // Having lost synced entries, it must not pass for the voter that had them.
     this.self = { host: this.host.id, token: this.uncut ? this.host.platform.random.token() : record.fields.token };
     this.volume = volume;
+    this.lastState = volume.state;
     volume.events = {
       checkpointed: () => this.#checkpointed(),
       failed: (error) => this.volume === volume && this.fail(error),

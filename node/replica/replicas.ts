@@ -7,6 +7,7 @@ import { Serial } from '../platform/serial.ts';
 import { collect, LIVE_SHARE } from '../volume/collector.ts';
 import { retainForBranches } from '../volume/retention.ts';
 import { type BranchPoint, Storage } from '../volume/storage.ts';
+import { lineageOf } from '../volume/tier-state.ts';
 import type { Host } from './host.ts';
 import { type RecordFields, ReplicaRecord } from './record.ts';
 import { Replica } from './replica.ts';
@@ -108,7 +109,7 @@ export class Replicas {
       if (existing && !existing.broken && !(existing.condition === 'removed' && fields.condition === 'copy')) {
         throw new CloudfsError('conflict', `This host already has a replica of disk ${disk}.`);
       }
-      if (base && this.#ownerOf(base.storage)?.isGone !== false) {
+      if (base && this.ownerOf(base.storage)?.isGone !== false) {
         throw new CloudfsError('not-found', 'The parent disk has just been removed from this host.');
       }
       if (existing?.broken) await existing.restart(() => existing.record.save({ condition: 'replaced' }));
@@ -136,10 +137,15 @@ export class Replicas {
   /** Deletes a replica's data, as soon as no branch here reads it. `removed` leaves a tombstone. */
   async remove(replica: Replica, condition: 'removed' | 'retired'): Promise<void> {
     if (this.#leaving.has(replica)) return replica.waiters.until(() => !this.#leaving.has(replica));
-    if (this.#ownerOf(replica.storage) !== replica) return;
+    if (this.ownerOf(replica.storage) !== replica) return;
     this.#leaving.add(replica);
     try {
-      await replica.restart(() => replica.record.save({ condition }));
+      const { lastState: state } = replica;
+      const stored =
+        condition === 'removed' && state?.tier
+          ? { stored: { family: state.tier.family, lineage: lineageOf(state) } }
+          : {};
+      await replica.restart(() => replica.record.save({ condition, ...stored }));
       replica.fault = null;
       replica.broken = false;
       await this.#eraseIfUnused(replica);
@@ -170,7 +176,7 @@ export class Replicas {
     await Promise.allSettled(this.#trims);
   }
 
-  #ownerOf(storage: Storage): Replica | undefined {
+  ownerOf(storage: Storage): Replica | undefined {
     return this.#byDisk.get(diskOf(storage.key))?.find((replica) => replica.storage === storage);
   }
 
@@ -186,6 +192,7 @@ export class Replicas {
       suspect: false,
       stagedFor: 0,
       scrubbedAt: clock.wallMs(),
+      stored: null,
     });
   }
 
@@ -296,7 +303,7 @@ export class Replicas {
       );
       return;
     }
-    const parent = storage.base && this.#ownerOf(storage.base.storage);
+    const parent = storage.base && this.ownerOf(storage.base.storage);
     if (parent?.condition === 'retired' || parent?.condition === 'removed')
       await this.#inBackground(parent, this.#eraseIfUnused(parent));
     else parent?.upkeep?.checkpointed();

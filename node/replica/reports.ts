@@ -2,6 +2,7 @@ import type { DiskId } from '../api/ids.ts';
 import type { NodeProcedures, ReplicaReport } from '../api/node-procedures.ts';
 import type { z } from 'zod';
 import { lastTerm } from '../log/terms.ts';
+import { tierReportOf } from '../tier/report.ts';
 import { headOf } from '../volume/state.ts';
 import type { Replica } from './replica.ts';
 import type { Replicas } from './replicas.ts';
@@ -27,6 +28,7 @@ export function reportOf(replica: Replica): ReplicaReport {
           membersEnd: volume.state.membersEnd,
           parent: volume.state.parent,
           pins: volume.state.pins,
+          tier: tierReportOf(replica),
         }
       : null,
     primary: consensus?.raft.primary ?? null,

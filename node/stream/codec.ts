@@ -24,11 +24,13 @@ import { rootSchema } from '../volume/storage.ts';
  *   J  JSON: one of `noteSchema`
  *   B  blocks: an f64 address for each, ascending, and then the blocks
  *   L  leaves of the map: an f64 first block for each, ascending, and then the leaves
+ *   H  the headers of entries, as volume/headers.ts lays them out
  *   E  an entry
  *
- *   start  [ image  B...  ( L...  root )...  ]  E...  ( commit  E... )...  end
+ *   start  [ image  B...  ( L...  root )...  H...  ]  E...  ( commit  E... )...  end
  *
  * The leaves before the first root are all of its leaves. Those before a later root differ from the one before.
+ * A member of a tiered disk gets no blocks and no payloads below `storedTo`, and so has headers after its image.
  */
 export const MAGIC = Buffer.from('CloudFS stream\n');
 const MAX_RECORD_BYTES = 4 * 2 ** 20;
@@ -45,7 +47,7 @@ const noteSchema = z.discriminatedUnion('kind', [
     resumable: z.boolean(),
   }),
   /** Entries up to `keepUntil` may pin any of the image's roots. */
-  z.object({ kind: z.literal('image'), state: stateSchema, keepUntil: countSchema }),
+  z.object({ kind: z.literal('image'), state: stateSchema, keepUntil: countSchema, storedTo: countSchema }),
   z.object({ kind: z.literal('root'), root: rootSchema.omit({ page: true }) }),
   /** All so far is to take effect. Nothing does until one of these two. */
   z.object({ kind: z.literal('commit') }),
@@ -64,6 +66,7 @@ export type StreamRecord =
   | Note
   | { kind: 'blocks'; addresses: Float64Array; blocks: Buffer }
   | { kind: 'leaves'; leaves: Leaf[] }
+  | { kind: 'headers'; headers: Buffer }
   | { kind: 'entry'; entry: Entry };
 
 function sealed(tag: string, ...pieces: Buffer[]): Buffer {
@@ -80,6 +83,10 @@ export function encodeBlocks(addresses: Float64Array, blocks: Buffer): Buffer {
 
 export function encodeLeaves(leaves: Leaf[]): Buffer {
   return sealed('L', bytesOf(Float64Array.from(leaves, ({ first }) => first)), ...leaves.map(({ page }) => page.bytes));
+}
+
+export function encodeHeaderRecord(headers: Buffer[]): Buffer {
+  return sealed('H', ...headers);
 }
 
 export function encodeEntries(entries: Entry[]): Buffer {
@@ -101,6 +108,7 @@ function split(body: Buffer, itemBytes: number): [Float64Array, Buffer] {
 
 function decodeSealed(tag: string, body: Buffer): StreamRecord {
   if (tag === 'J') return parseJson(noteSchema, body, 'A record');
+  if (tag === 'H') return { kind: 'headers', headers: body };
   if (tag === 'B') {
     const [addresses, blocks] = split(body, BLOCK_BYTES);
     return { kind: 'blocks', addresses, blocks };
@@ -141,7 +149,7 @@ export class StreamReader {
         const [entry] = decodeEntries(await this.#read(entryLength(await this.#peek(FIXED_HEADER_BYTES))));
         if (entry) return { kind: 'entry', entry };
       }
-      const length = 'JBL'.includes(tag) ? sealedLength(await this.#peek(ENVELOPE_BYTES)) : Infinity;
+      const length = 'JBLH'.includes(tag) ? sealedLength(await this.#peek(ENVELOPE_BYTES)) : Infinity;
       if (length > MAX_RECORD_BYTES) throw damaged('No record starts where one should.');
       const record = decodeSealed(tag, unseal(await this.#read(length), 'A record'));
       if (record.kind === 'end' && (await this.#fill(1))) throw damaged('More follows its end.');

@@ -5,6 +5,7 @@ import { lastTerm, termBefore } from '../log/terms.ts';
 import { sameIncarnation } from '../replica/messages.ts';
 import type { Replica } from '../replica/replica.ts';
 import { adoptImage } from '../volume/adoption.ts';
+import { decodeHeaders } from '../volume/headers.ts';
 import type { State } from '../volume/state.ts';
 import { type ImageNote, invalidStream, type Start, type StreamReader, type StreamRecord } from './codec.ts';
 import { clearStaging, ownEnd, StagedImage } from './staging.ts';
@@ -72,6 +73,8 @@ export class Intake {
         return this.#staged()?.addLeaves(record.leaves);
       case 'root':
         return this.#staged()?.addRoot(record.root);
+      case 'headers':
+        return this.#takeHeaders(record.headers);
       case 'entry':
         return this.#append(record.entry);
       case 'commit':
@@ -98,6 +101,7 @@ export class Intake {
     if (this.#image || this.#skipping || this.#uncommitted || state.disk !== replica.disk) {
       throw invalidStream('The stream has an image out of place.');
     }
+    if (this.#isCopy && note.storedTo > 0) throw invalidStream('The stream leaves out data that a copy must have.');
     this.#checkIncarnation(state.incarnation);
     this.#skipping = this.#has(state);
     if (this.#skipping) return;
@@ -117,6 +121,20 @@ export class Intake {
   #gap(): CloudfsError {
     const from = this.replica.volume?.state.version ?? this.replica.disk;
     return misfit(`it starts at a later version. Send /stream?${from} instead.`);
+  }
+
+  /** They are of durable entries, so they do no harm if the image is never adopted. */
+  async #takeHeaders(headers: Buffer): Promise<void> {
+    const image = this.#staged();
+    const tip = this.#tip;
+    if (!image || !tip) return;
+    for (const entry of decodeHeaders(headers)) {
+      if (entry.end > (image.storedTo ?? 0) || !continues(entry, tip))
+        throw invalidStream('The stream has a header out of place.');
+      advanceTip(tip, entry);
+    }
+    const { storage } = this.replica;
+    await storage.rewrites.run(() => storage.headers.add(headers));
   }
 
   #append(entry: Entry): void {
@@ -141,7 +159,8 @@ export class Intake {
     const { replica } = this;
     const image = this.#image;
     const tip = this.#tip;
-    if (image?.isComplete === false) throw invalidStream('The stream ends in the middle of an image.');
+    if (image?.isComplete === false || (image?.storedTo ?? 0) > (tip?.end ?? 0))
+      throw invalidStream('The stream ends in the middle of an image.');
     if (!tip || (!image && this.start.after > tip.end && this.start.since !== tip.version)) throw this.#gap();
     if (image) {
       await image.segments.sync();

@@ -7,11 +7,22 @@ import type { Pacer } from '../platform/pacer.ts';
 import { nextTurn } from '../platform/platform.ts';
 import type { Host } from '../replica/host.ts';
 import type { Replica } from '../replica/replica.ts';
-import { batchesOf, liveSpans } from '../volume/live-blocks.ts';
+import { encodeHeaders, HEADER_BATCH_BYTES } from '../volume/headers.ts';
+import { AlreadyCollected } from '../volume/healer.ts';
+import { batchesOf, liveBlocks } from '../volume/live-blocks.ts';
 import { holdSharedRoots } from '../volume/retention.ts';
 import type { Hold, Root } from '../volume/storage.ts';
+import { durablyStored } from '../volume/tier-state.ts';
 import type { Volume } from '../volume/volume.ts';
-import { encodeBlocks, encodeEntries, encodeLeaves, encodeNote, type Leaf, MAGIC } from './codec.ts';
+import {
+  encodeBlocks,
+  encodeEntries,
+  encodeHeaderRecord,
+  encodeLeaves,
+  encodeNote,
+  type Leaf,
+  MAGIC,
+} from './codec.ts';
 
 const LEAVES_PER_RECORD = 128;
 /** A stream that follows commits this often while it catches up, and this often when there is nothing to send. */
@@ -94,11 +105,17 @@ export class StreamSender {
     const top = roots.at(-1);
     if (!top) throw new CloudfsError('failed', 'The replica has no root.');
     this.#log.address = top.address;
-    yield encodeNote({ kind: 'image', state: storage.stateAt(top), keepUntil });
+    const stored = durablyStored(this.volume.state.tier, this.volume.durable)?.end ?? 0;
+    // A copy is there for when the disk is gone, so it must not depend on the disk's objects.
+    const storedTo = this.plan.mode === 'image' ? Math.max(stored, storage.manifest.evicted?.to ?? 0) : 0;
+    yield encodeNote({ kind: 'image', state: storage.stateAt(top), keepUntil, storedTo });
     // One block that is lost everywhere must not stop a rebuild. It fails its checksum on arrival too.
-    const onLost = (): void =>
+    const onLost = (error: unknown): void => {
+      if (error instanceof AlreadyCollected) throw error;
       this.host.logger.error({ disk: this.replica.disk }, 'Copied a block that is damaged on every replica');
-    for await (const span of liveSpans(storage, roots, this.plan.after, top.address)) {
+    };
+    const from = Math.max(this.plan.after, storedTo);
+    for await (const span of liveBlocks(storage, roots, from, top.address, storage.platform.limits.segmentBytes)) {
       for (const batch of batchesOf(span)) {
         const blocks = await storage.healer.blocks(batch, this.plan.resumable ? onLost : undefined);
         yield encodeBlocks(batch.addresses, blocks);
@@ -106,7 +123,24 @@ export class StreamSender {
       }
     }
     for (const [index, root] of roots.entries()) yield* this.#map(root, roots[index - 1]);
-    return top.address;
+    yield* this.#headers(top.address, storedTo);
+    return Math.max(top.address, storedTo);
+  }
+
+  async *#headers(from: LogAddress, to: LogAddress): AsyncGenerator<Buffer> {
+    const headers: Buffer[] = [];
+    for (let address = from, bytes = 0; address < to;) {
+      const entries = await this.replica.storage.healer.headers(address, to);
+      const encoded = encodeHeaders(entries);
+      address = entries.at(-1)?.end ?? to;
+      headers.push(encoded);
+      bytes += encoded.length;
+      if (bytes >= HEADER_BATCH_BYTES || address >= to) {
+        yield encodeHeaderRecord(headers.splice(0));
+        bytes = 0;
+      }
+      await this.#pace(encoded.length);
+    }
   }
 
   async *#map({ page, ...root }: Root, before: Root | undefined): AsyncGenerator<Buffer> {

@@ -57,6 +57,7 @@ export class StagedImage {
     readonly keepUntil: LogAddress,
     readonly segments: Segments,
     private end: LogAddress,
+    readonly storedTo: LogAddress | undefined,
   ) {
     const { storage } = replica;
     const { base } = storage;
@@ -68,7 +69,11 @@ export class StagedImage {
   }
 
   /** `after` is where the stream's blocks start. */
-  static async begin(replica: Replica, { state, keepUntil }: ImageNote, after: LogAddress): Promise<StagedImage> {
+  static async begin(
+    replica: Replica,
+    { state, keepUntil, storedTo }: ImageNote,
+    after: LogAddress,
+  ): Promise<StagedImage> {
     const { storage, record } = replica;
     if (state.end < record.fields.stagedFor) await clearStaging(replica);
     await storage.platform.files.makeDirectory(storage.stagingDirectory);
@@ -77,7 +82,9 @@ export class StagedImage {
     const { segments, end } = await openStaging(replica);
     if (after > end)
       throw new CloudfsError('conflict', 'The stream starts beyond what this host has. Ask for it again.');
-    return new StagedImage(replica, state, keepUntil, segments, end);
+    if (storedTo <= end) return new StagedImage(replica, state, keepUntil, segments, end, undefined);
+    await segments.truncate(0);
+    return new StagedImage(replica, state, keepUntil, segments, storedTo, storedTo);
   }
 
   get isComplete(): boolean {

@@ -135,8 +135,10 @@ export class Streams {
       throw conflict(`This host has ${what} disk ${disk}, so it cannot take this stream. Send it to another host.`);
     }
     // What broke a branch may lie in the pages that it shares, so it is rebuilt on its own.
-    const start =
-      parent && !existing?.broken ? await holdBranchPoint(host, replicas, parent).catch(unlessUnusable) : undefined;
+    // The files of a tiered parent may go at any time, and only a branch that began on them is sure to have its objects.
+    const family = parent && replicas.get(parent.disk);
+    const isShared = family && !existing?.broken && !family.storage.hasEvicted && !family.volume?.state.tier;
+    const start = isShared ? await holdBranchPoint(host, replicas, parent).catch(unlessUnusable) : undefined;
     try {
       return await replicas.add(disk, {
         condition: role,

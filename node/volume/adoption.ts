@@ -1,4 +1,5 @@
 import type { LogAddress } from '../api/ids.ts';
+import { dropEvictedFiles, widened } from './eviction.ts';
 import type { State } from './state.ts';
 import { type Root, type Storage, UNKNOWN_DEBT_BYTES } from './storage.ts';
 import { staleVersions } from './versions.ts';
@@ -8,14 +9,16 @@ export interface Image {
   state: State;
   keepUntil: LogAddress;
   cut: LogAddress;
+  /** The image has no block below this, since the store does. */
+  storedTo: LogAddress | undefined;
 }
 
 /**
  * Makes a staged image the replica's state, in one commit. The volume must be closed. The old log stays
  * below `cut`, since the image left out the blocks there; so do the old roots, until nothing asks for them.
  */
-export async function adoptImage(storage: Storage, { roots, state, keepUntil, cut }: Image): Promise<void> {
-  const puts = await staleVersions(storage, state.end);
+export async function adoptImage(storage: Storage, { roots, state, keepUntil, cut, storedTo }: Image): Promise<void> {
+  const puts = [...(await staleVersions(storage, state.end)), ...(await storage.headers.stale(state.end))];
   await storage.commit((manifest) => {
     const added = roots.filter(({ address }) => !manifest.roots.some((root) => root.address === address));
     return {
@@ -27,6 +30,7 @@ export async function adoptImage(storage: Storage, { roots, state, keepUntil, cu
         adoption: { cut },
         keepUntil,
         debtBytes: manifest.roots.length > 0 ? UNKNOWN_DEBT_BYTES : 0,
+        evicted: storedTo === undefined ? manifest.evicted : widened(manifest.evicted, cut, storedTo),
       },
       state,
       puts,
@@ -50,5 +54,6 @@ export async function finishAdoption(storage: Storage): Promise<void> {
   await files.syncDirectory(storage.directory);
   await files.remove(storage.stagingDirectory);
   await storage.segments.load();
+  await dropEvictedFiles(storage);
   await storage.commit((manifest) => ({ manifest: { ...manifest, adoption: null } }));
 }

@@ -30,7 +30,10 @@ async function repack(storage: Storage, spans: LiveSpan[], spend: Spend): Promis
     }
   }
   const start = spans[0]?.start ?? 0;
-  await storage.segments.rewrite({ start, end: spans.at(-1)?.end ?? start }, addresses, blocks());
+  await storage.rewrites.run(async () => {
+    if (spans.some((span) => storage.isEvicted(span.start))) return;
+    await storage.segments.rewrite({ start, end: spans.at(-1)?.end ?? start }, addresses, blocks());
+  });
 }
 
 /**
@@ -72,7 +75,8 @@ export function collect(storage: Storage, liveShare: number, spend: Spend): Prom
       // The old files stay until the new one is whole, so a host with little room takes small steps.
       const packBytes = Math.min(segmentBytes, platform.files.freeBytes() / 4);
       const joins = isSparse(span) || span.fileBytes < segmentBytes / 4;
-      if (!joins || runBytes + liveBytesOf(span) > packBytes) await finishRun();
+      const isApart = span.start !== (run.at(-1)?.end ?? span.start);
+      if (!joins || isApart || runBytes + liveBytesOf(span) > packBytes) await finishRun();
       if (!joins) continue;
       run.push(span);
       runBytes += liveBytesOf(span);

@@ -90,7 +90,7 @@ async function replayTo(storage: Storage, address: LogAddress): Promise<HeldRoot
   let hold: HeldRoot | undefined;
   try {
     while (state.end < address) {
-      for (const entry of await storage.healer.entries(state.end, address)) {
+      for (const entry of await storage.healer.headers(state.end, address)) {
         if (!continues(entry, state)) throw damaged(`The entry at ${entry.address} does not continue the log.`);
         const target = head.isReadyFor(entry) ? undefined : await head.readyFor(entry);
         head.apply(entry);

@@ -12,6 +12,7 @@ import type { Root, Storage } from './storage.ts';
 const WALK_BYTES = 8 * 2 ** 30;
 const LEAVES_PER_TURN = 64;
 const BATCH_BLOCKS = 256;
+const MAX_STRETCHES = 65_536;
 
 /** The live blocks of a span, by address. */
 export interface LiveSpan extends Span {
@@ -35,7 +36,7 @@ export async function visitLeaves(
 }
 
 /** `pairs` holds an address and a checksum for each block, in any order and perhaps more than once. */
-function sorted(span: Span, pairs: number[]): LiveSpan {
+function sorted<Some extends Span>(span: Some, pairs: number[]): Some & LiveSpan {
   const all = new Float64Array(pairs.length / 2).map((_, index) => pairs[2 * index] ?? 0).sort();
   const addresses = all.filter((address, index) => address !== all[index - 1]);
   const checksums = new Uint32Array(addresses.length);
@@ -45,34 +46,47 @@ function sorted(span: Span, pairs: number[]): LiveSpan {
   return { ...span, addresses, checksums };
 }
 
+/** Visits each block in [from, to) that any of the roots refers to, at least once. */
+async function visitBlocks(
+  storage: Storage,
+  roots: Root[],
+  from: LogAddress,
+  to: LogAddress,
+  visit: (address: LogAddress, checksum: number) => void,
+): Promise<void> {
+  for (const [index, root] of roots.entries()) {
+    await visitLeaves(storage, root, roots[index - 1], ({ leaf, other }) => {
+      for (let slot = 0; slot < LEAF_BLOCKS; slot++) {
+        const address = leaf.slots[slot] ?? 0;
+        if (address === 0 || address < from || address >= to || address === other.slots[slot]) continue;
+        visit(address, leaf.checksums[slot] ?? 0);
+      }
+    });
+  }
+}
+
 async function gather(storage: Storage, roots: Root[], spans: Span[]): Promise<number[][]> {
   const found = spans.map((): number[] => []);
   const start = spans[0]?.start ?? 0;
   const end = spans.at(-1)?.end ?? 0;
   const startOf = (index: number): number | undefined => spans[index]?.start;
-  for (const [index, root] of roots.entries()) {
-    await visitLeaves(storage, root, roots[index - 1], ({ leaf, other }) => {
-      for (let slot = 0; slot < LEAF_BLOCKS; slot++) {
-        const address = leaf.slots[slot] ?? 0;
-        if (address === 0 || address < start || address >= end || address === other.slots[slot]) continue;
-        found[lastAtMost(spans.length, startOf, address)]?.push(address, leaf.checksums[slot] ?? 0);
-      }
-    });
-  }
+  await visitBlocks(storage, roots, start, end, (address, checksum) => {
+    const index = lastAtMost(spans.length, startOf, address);
+    if (address < (spans[index]?.end ?? 0)) found[index]?.push(address, checksum);
+  });
   return found;
 }
 
 /**
- * The blocks in [from, to) that any of these held roots refers to, span by span. They come from the maps
+ * The blocks in each of these ascending spans that any of these held roots refers to. They come from the maps
  * alone, so dead data is never read, and a damaged entry hides nothing.
  */
-export async function* liveSpans(
+export async function* liveIn<Some extends Span>(
   storage: Storage,
   roots: Root[],
-  from: LogAddress,
-  to: LogAddress,
-): AsyncGenerator<LiveSpan> {
-  const spans = await storage.segments.spans(from, to);
+  all: Some[],
+): AsyncGenerator<Some & LiveSpan> {
+  const spans = [...all];
   while (spans.length > 0) {
     let bytes = 0;
     const tooFar = spans.findIndex((span, index) => (bytes += span.fileBytes) > WALK_BYTES && index > 0);
@@ -83,6 +97,59 @@ export async function* liveSpans(
       await nextTurn(storage.platform.clock);
     }
   }
+}
+
+/** The live blocks in the replica's files of [from, to), file by file. */
+export async function* liveSpans(
+  storage: Storage,
+  roots: Root[],
+  from: LogAddress,
+  to: LogAddress,
+): AsyncGenerator<LiveSpan> {
+  yield* liveIn(storage, roots, await storage.localSpans(from, to));
+}
+
+/** All the live blocks in [from, to), evicted or not, in pieces of up to `pieceBytes`. */
+export async function* liveBlocks(
+  storage: Storage,
+  roots: Root[],
+  from: LogAddress,
+  to: LogAddress,
+  pieceBytes: number,
+): AsyncGenerator<LiveSpan> {
+  if (from >= to) return;
+  // With no files to go by, a first walk finds where the blocks lie.
+  const width = Math.max(pieceBytes, Math.ceil((to - from) / MAX_STRETCHES));
+  const stretches = Array.from({ length: Math.ceil((to - from) / width) }, (_, index) => ({
+    start: from + index * width,
+    end: Math.min(to, from + (index + 1) * width),
+    fileBytes: 0,
+  }));
+  await visitBlocks(storage, roots, from, to, (address) => {
+    const stretch = stretches[Math.floor((address - from) / width)];
+    if (stretch) stretch.fileBytes += BLOCK_BYTES;
+  });
+  const pieceBlocks = Math.ceil(pieceBytes / BLOCK_BYTES);
+  let addresses: number[] = [];
+  let checksums: number[] = [];
+  const piece = (): LiveSpan => {
+    const span = { start: addresses[0] ?? 0, end: (addresses.at(-1) ?? 0) + 1, fileBytes: 0 };
+    const live = { ...span, addresses: Float64Array.from(addresses), checksums: Uint32Array.from(checksums) };
+    addresses = [];
+    checksums = [];
+    return live;
+  };
+  for await (const stretch of liveIn(
+    storage,
+    roots,
+    stretches.filter(({ fileBytes }) => fileBytes > 0),
+  )) {
+    for (const [index, address] of stretch.addresses.entries()) {
+      checksums.push(stretch.checksums[index] ?? 0);
+      if (addresses.push(address) === pieceBlocks) yield piece();
+    }
+  }
+  if (addresses.length > 0) yield piece();
 }
 
 export function liveBytesOf(span: LiveSpan): number {

@@ -31,6 +31,7 @@ function keptRoots(storage: Storage, manifest: Manifest, floor: LogAddress, pinn
 /** `pinned` is asked at the moment of the commit. */
 async function retain(storage: Storage, floor: LogAddress, pinned: () => Point[] | 'all'): Promise<void> {
   const puts = floor > storage.floor ? await staleVersions(storage, floor) : [];
+  if (floor > storage.floor && storage.manifest.evicted) puts.push(...(await storage.headers.stale(floor)));
   await storage.commit((manifest) => {
     const points = pinned();
     const roots = points === 'all' ? manifest.roots : keptRoots(storage, manifest, floor, points);

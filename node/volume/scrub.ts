@@ -40,6 +40,12 @@ async function checkEntries(volume: Volume, result: Scrub, spend: Spend): Promis
   const oldest = (): number => Math.max(storage.floor, volume.state.horizon.address);
   const intact = (entry: Entry): boolean => blocksAreIntact(entry) && payloadMatchesHash(entry);
   for (let address = oldest(); address < end; address = Math.max(address, oldest())) {
+    if (storage.isEvicted(address)) {
+      // Replay needs the headers. The payloads are the store's, which the primary checks.
+      address = (await healer.headers(address, end)).at(-1)?.end ?? end;
+      await spend(0);
+      continue;
+    }
     let entries: Entry[];
     try {
       entries = await healer.entries(address, end, intact);

@@ -3,7 +3,7 @@ import { BLOCK_BYTES } from '../log/entry.ts';
 import { LEAF_BLOCKS } from '../map/page.ts';
 import { differingLeaves } from '../map/walk.ts';
 import { nextTurn } from '../platform/platform.ts';
-import { liveBytesOf, liveSpans, visitLeaves, withFloorRoots } from './live-blocks.ts';
+import { liveBlocks, liveBytesOf, visitLeaves, withFloorRoots } from './live-blocks.ts';
 import type { Root } from './storage.ts';
 import type { Volume } from './volume.ts';
 
@@ -61,7 +61,8 @@ export async function measureSpace(volume: Volume): Promise<Space> {
   const head = await measureHead(volume);
   const retainedBytes = await withFloorRoots(storage, async (roots, floor) => {
     let bytes = state.end - floor;
-    for await (const span of liveSpans(storage, roots, segments.start, floor)) bytes += liveBytesOf(span);
+    for await (const span of liveBlocks(storage, roots, segments.start, floor, storage.platform.limits.segmentBytes))
+      bytes += liveBytesOf(span);
     return bytes;
   });
   const usedBytes = await segments.fileBytes();

@@ -14,6 +14,7 @@ import type { Command } from '../log/command.ts';
 import { advanceTip, BLOCK_BYTES, changesContent, type Entry, originOf, versionOf } from '../log/entry.ts';
 import { lastTerm, termsSchema } from '../log/terms.ts';
 import { damaged } from '../platform/format.ts';
+import { applyToTier, beginTiering, tierStateSchema } from './tier-state.ts';
 
 const MAX_TERMS = 256;
 const MAX_ATTACHMENTS = 64;
@@ -58,13 +59,14 @@ export const stateSchema = z.object({
   historySince: countSchema.nullable(),
   /** Bytes written or zeroed so far, modulo MAX_CHURN_BYTES: a bound on the garbage that a stretch made. */
   churn: countSchema,
+  tier: tierStateSchema.nullable(),
 });
 export type State = z.infer<typeof stateSchema>;
 
 /** The state that a disk's first entry makes. */
 export function genesisState(entry: Entry): State {
   if (entry.command?.kind !== 'create') throw damaged("This is not a disk's first entry.");
-  const { holds, size, parent, token } = entry.command;
+  const { holds, size, parent, token, tier } = entry.command;
   const disk = diskIdSchema.parse(versionOf(entry));
   const state: State = {
     disk,
@@ -89,6 +91,7 @@ export function genesisState(entry: Entry): State {
     horizon: { version: disk, address: entry.end, size, time: entry.time },
     historySince: null,
     churn: 0,
+    tier: tier && beginTiering(tier, entry),
   };
   advanceTip(state, entry);
   return state;
@@ -108,7 +111,7 @@ export function pinnedPoints(state: State): Point[] {
   return [...state.pins, ...state.rollbacks].map(({ point }) => point);
 }
 
-export function churnBetween(earlier: State, later: State): number {
+export function churnBetween(earlier: Pick<State, 'churn'>, later: Pick<State, 'churn'>): number {
   return (later.churn - earlier.churn + MAX_CHURN_BYTES) % MAX_CHURN_BYTES;
 }
 
@@ -135,6 +138,10 @@ function noteCommand(state: State, command: Command, entry: Entry): void {
     case 'create':
       throw damaged('A log holds a second first entry.');
     case 'elect':
+    case 'stored':
+      return;
+    case 'tier':
+      state.tier ??= beginTiering(command.tier, entry);
       return;
     case 'resize':
       state.size = command.size;
@@ -179,6 +186,7 @@ export function applyToState(state: State, entry: Entry): void {
   if (entry.term !== lastTerm(state.terms)) {
     state.terms = [...state.terms.slice(1 - MAX_TERMS), { term: entry.term, start: entry.address }];
   }
+  state.tier &&= applyToTier(state.tier, entry, state);
   if (entry.command) noteCommand(state, entry.command, entry);
   else noteWrite(state, entry);
   advanceTip(state, entry);

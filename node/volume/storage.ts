@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { CloudfsError, codeOf } from '../api/errors.ts';
 import { countSchema, type LogAddress, type VersionId, versionIdSchema } from '../api/ids.ts';
 import type { PackIndexes } from '../log/segment.ts';
-import { Segments } from '../log/segments.ts';
+import { Segments, type Span } from '../log/segments.ts';
 import type { Page, PageId } from '../map/page.ts';
 import { PageCache, PageStore } from '../map/page-store.ts';
 import { unsharedPages } from '../map/walk.ts';
@@ -11,6 +11,8 @@ import { fromDatabase, sealJson, sortable, unsealJson } from '../platform/format
 import type { Database, Platform, Put } from '../platform/platform.ts';
 import { Serial } from '../platform/serial.ts';
 import type { ReadCache } from '../store/cache.ts';
+import { type Evicted, evictedSchema } from './eviction.ts';
+import { Headers } from './headers.ts';
 import { Healer } from './healer.ts';
 import { type State, stateSchema } from './state.ts';
 
@@ -38,13 +40,23 @@ const manifestSchema = z.object({
   keepUntil: countSchema,
   /** At most this much garbage has come about since the last thorough collection. */
   debtBytes: z.number(),
+  evicted: evictedSchema.nullable(),
 });
 export type Manifest = z.infer<typeof manifestSchema>;
 
 /** Dropping a snapshot may free any amount. */
 export const UNKNOWN_DEBT_BYTES = 2 ** 44;
 
-const EMPTY: Manifest = { roots: [], floor: 0, latest: 0, incoming: [], adoption: null, keepUntil: 0, debtBytes: 0 };
+const EMPTY: Manifest = {
+  roots: [],
+  floor: 0,
+  latest: 0,
+  incoming: [],
+  adoption: null,
+  keepUntil: 0,
+  debtBytes: 0,
+  evicted: null,
+};
 
 /** What is stored in one batch with a change of the manifest. */
 export interface Commit {
@@ -110,7 +122,10 @@ export class Storage {
   readonly platform: Platform;
   readonly segments: Segments;
   readonly pages: PageStore;
-  readonly healer = new Healer(this);
+  readonly headers: Headers;
+  readonly healer: Healer = new Healer(this);
+  /** A segment is rewritten or evicted, never both at once. */
+  readonly rewrites = new Serial();
   readonly branches = new Set<Storage>();
   /** The roots that are being made, by address. */
   readonly replays = new Map<LogAddress, Promise<unknown>>();
@@ -132,6 +147,7 @@ export class Storage {
     const below = base && { segments: base.storage.segments, address: base.address };
     this.segments = new Segments(this.platform, commons.packIndexes, directory, below);
     this.pages = base?.storage.pages ?? new PageStore(commons.pages, key);
+    this.headers = new Headers(this.platform.database, `volume/${key}/headers/`);
     this.#family = (base ? base.storage.#family : new Set<Storage>()).add(this);
     base?.storage.branches.add(this);
   }
@@ -163,7 +179,29 @@ export class Storage {
     }
   }
 
-  stateAt(root: Root): State {
+  /** Whether any of its log is in the store only, here or in an ancestor. */
+  get hasEvicted(): boolean {
+    return this.#manifest.evicted !== null || (this.base?.storage.hasEvicted ?? false);
+  }
+
+  isEvicted(address: LogAddress): boolean {
+    const { evicted } = this.#manifest;
+    if (evicted && address >= evicted.from && address < evicted.to) return true;
+    return this.base !== undefined && address < this.base.address && this.base.storage.isEvicted(address);
+  }
+
+  /** The spans of [from, to) that are not evicted. */
+  async localSpans(from: LogAddress, to: LogAddress): Promise<Span[]> {
+    const spans: Span[] = [];
+    let start = from;
+    for (const gap of [...this.#evictedBelow(to), { from: to, to }].sort((a, b) => a.from - b.from)) {
+      if (start < gap.from) spans.push(...(await this.segments.spans(start, gap.from)));
+      start = Math.max(start, gap.to);
+    }
+    return spans;
+  }
+
+  stateAt(root: Pick<Root, 'address'>): State {
     if (root.address < this.floor) throw collected();
     const what = `The checkpoint at ${root.address} of ${this.key}`;
     return fromDatabase(() => unsealJson(stateSchema, this.platform.database.get(this.#stateKey(root.address)), what));
@@ -246,6 +284,15 @@ export class Storage {
   /** Where the files of an image gather until all of it has arrived. */
   get stagingDirectory(): string {
     return `${this.directory}/staged`;
+  }
+
+  #evictedBelow(end: LogAddress): Evicted[] {
+    const {
+      base,
+      manifest: { evicted },
+    } = this;
+    const own = evicted && evicted.from < end ? [{ from: evicted.from, to: Math.min(evicted.to, end) }] : [];
+    return base ? [...base.storage.#evictedBelow(Math.min(end, base.address)), ...own] : own;
   }
 
   get #manifestKey(): string {

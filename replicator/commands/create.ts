@@ -91,23 +91,32 @@ async function chooseHosts(cluster: Cluster, disk: DiskId, count: number): Promi
   }
 }
 
+/** `command` is what to run with a smaller count, if there are too few. */
+export async function requireHosts(cluster: Cluster, disk: DiskId, count: number, command: string): Promise<HostId[]> {
+  const chosen = await chooseHosts(cluster, disk, count);
+  if (chosen.length === count) return chosen;
+  const hosts = chosen.length === 1 ? '1 host' : `${chosen.length} hosts`;
+  const next = chosen.length > 0 ? `, or run \`cloudfs ${command} ${chosen.length}\`` : '';
+  throw new CloudfsError(
+    'unavailable',
+    `${count === 1 ? 'A replica needs a host' : `${count} replicas need ${count} hosts`}, and ${hosts} can take one${objections(cluster)}. Add hosts${next}.`,
+  );
+}
+
 export async function newdisk(
   cluster: Cluster,
-  { kind, replicas: count, size, name }: { kind: Kind; replicas: number; size: number; name?: string | undefined },
+  {
+    kind,
+    replicas: count,
+    size,
+    name,
+    tier,
+  }: { kind: Kind; replicas: number; size: number; name?: string | undefined; tier: boolean },
 ): Promise<Created> {
   const { roster, calls, names } = cluster;
   return names.whileFree(name, null, async () => {
-    const plan = await calls.node(roster.self)('plan', { kind, size, parent: null });
-    const voters = await chooseHosts(cluster, plan.disk, count);
-    if (voters.length < count) {
-      const hosts = voters.length === 1 ? '1 host' : `${voters.length} hosts`;
-      const next =
-        voters.length > 0 ? `, or run \`cloudfs ${kind === 'files' ? 'newfs' : 'newdisk'} ${voters.length}\`` : '';
-      throw new CloudfsError(
-        'unavailable',
-        `${count === 1 ? 'A replica needs a host' : `${count} replicas need ${count} hosts`}, and ${hosts} can take one${objections(cluster)}. Add hosts${next}.`,
-      );
-    }
+    const plan = await calls.node(roster.self)('plan', { kind, size, parent: null, tier });
+    const voters = await requireHosts(cluster, plan.disk, count, kind === 'files' ? 'newfs' : 'newdisk');
     return createReplicas(cluster, { ...plan, name, voters, present: voters, isBranch: false, target: count });
   });
 }

@@ -104,6 +104,7 @@ function describeDisk(cluster: Cluster, sighting: Sighting, { attached, mirrorFa
     pins,
     attached: [...attached].filter(([, disks]) => disks.includes(view.disk)).map(([host]) => host),
     space: null,
+    tier: (view.primary ?? view.best).log.tier,
   };
 }
 

@@ -31,7 +31,10 @@ export async function force(cluster: Cluster, view: Disk, dryRun: boolean): Prom
     `Disk ${label} goes on from its replica on ${roster.describe(host)}, at version ${log.head.version} of ` +
     `${new Date(log.head.time).toISOString()}. Any later write, flushed or not, that reached only ` +
     `${roster.describe(...missing)} will be lost. If those hosts still run behind a partition, their clients ` +
-    'go on writing to a disk that is frozen when it heals.';
+    'go on writing to a disk that is frozen when it heals.' +
+    (log.tier
+      ? ' If `cloudfs restore` lists a later version, restore that instead: the store may have let go of data that this one needs.'
+      : '');
 
   if (!dryRun) {
     await calls.node(host)('force', { disk });

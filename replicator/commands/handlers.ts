@@ -14,6 +14,7 @@ import { remove, removeFrozen } from './remove.ts';
 import { drain, move, progressOfDisk, progressOfDrain, refuseUnfit, setReplicas } from './replica-set.ts';
 import { resolve } from './resolve.ts';
 import { status } from './status.ts';
+import { listStored, progressOfUpload, restore, tier } from './tier.ts';
 
 function named({ disk, name }: Disk): { disk: DiskId; name: string | null } {
   return { disk, name };
@@ -81,10 +82,13 @@ export function commandHandlers(cluster: Cluster): ServedHandlers<ClusterProcedu
       await drain(cluster, host, input.undo);
       return roster.addressOf(host);
     },
-    progress: async (input) =>
-      'disk' in input
-        ? progressOfDisk(cluster, await finder.disk(input.disk))
-        : progressOfDrain(cluster, await findHost(cluster, input.host)),
+    progress: async (input) => {
+      if ('host' in input) return progressOfDrain(cluster, await findHost(cluster, input.host));
+      const view = await finder.disk(input.disk);
+      return input.storedTo === undefined
+        ? progressOfDisk(cluster, view)
+        : progressOfUpload(cluster, view, input.storedTo);
+    },
     force: async ({ disk, dryRun }) => {
       const view = await finder.disk(disk);
       return { ...named(view), ...(await force(cluster, view, dryRun)) };
@@ -114,5 +118,12 @@ export function commandHandlers(cluster: Cluster): ServedHandlers<ClusterProcedu
       await calls.peer(host)(input.delete ? 'stopMirror' : 'startMirror', { disk: view.disk });
       return { ...named(view), ...roster.addressOf(host) };
     },
+
+    tier: async ({ disk }) => {
+      const view = await finder.disk(disk);
+      return { ...named(view), storedTo: await tier(cluster, view) };
+    },
+    stored: () => listStored(cluster),
+    restore: (input) => restore(cluster, input),
   };
 }

@@ -8,6 +8,7 @@ import type { Disk } from '../catalog/disk-view.ts';
 import type { Cluster } from '../cluster.ts';
 import { poll } from '../time.ts';
 import { allDisks } from './listings.ts';
+import { awaitUpload } from './tier.ts';
 
 const DISKS_AT_ONCE = 2;
 const FOLLOWERS_MS = 2000;
@@ -78,6 +79,8 @@ export function gc(
     text,
     signal,
     prepare: async (view) => {
+      // History expires only once the store has it.
+      if (view.best.log.tier) await awaitUpload(cluster, view);
       await primaries.change(view, { kind: 'expire' });
       // A follower frees nothing until it knows that the new horizon is durable.
       const goal = (await surveyor.again(view)).best?.log.durable ?? 0;

@@ -1,4 +1,5 @@
 import { CloudfsError } from '../../node/api/errors.ts';
+import type { HostId } from '../../node/api/ids.ts';
 import { ignore } from '../../node/api/link/link.ts';
 import type { Disk, Holder } from '../catalog/disk-view.ts';
 import type { Cluster } from '../cluster.ts';
@@ -32,11 +33,16 @@ async function discardAll({ roster, calls }: Cluster, holders: Holder[]): Promis
 }
 
 export async function removeFrozen(cluster: Cluster, view: Disk): Promise<void> {
-  if (view.frozen.length === 0) {
+  const { disk } = view;
+  // What they stored goes too, and stays there even when their hosts are gone for good.
+  const forget = (host: HostId): Promise<{ count: number }> =>
+    cluster.calls.node(host)('forgetIncarnations', { disk }, { timeoutMs: Infinity });
+  const stored = view.hasMajority && view.best.log.tier ? await cluster.primaries.ask(view, forget) : undefined;
+  if (view.frozen.length === 0 && !stored?.count) {
     throw new CloudfsError('not-found', `Disk ${view.label} has no frozen replica on any host that is up.`);
   }
   await discardAll(cluster, view.frozen);
-  const input = { disk: view.disk, hosts: view.members };
+  const input = { disk, hosts: view.members };
   await gather(
     view.live.map(({ host }) => host),
     (host) => cluster.calls.peer(host)('tend', input, PROBE),

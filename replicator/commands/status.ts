@@ -4,6 +4,7 @@ import type { Cluster } from '../cluster.ts';
 import { describeDisks } from './describe.ts';
 import { describeHosts } from './hosts.ts';
 import { takeCensus } from './listings.ts';
+import { storeProblems } from './tier.ts';
 
 export interface Status {
   healthy: boolean;
@@ -84,14 +85,19 @@ export async function status(cluster: Cluster): Promise<Status> {
   const hosts = describeHosts(cluster);
   const disks = described.map(({ info }) => info);
   const lost = views.flatMap((view) => [...outOfReach(cluster, view)]);
+  const stored = await storeProblems(cluster, disks);
   return {
-    healthy: lost.length === 0 && disks.every(({ health }) => health === 'healthy' || health === 'read-only'),
+    healthy:
+      lost.length === 0 &&
+      stored.length === 0 &&
+      disks.every(({ health }) => health === 'healthy' || health === 'read-only'),
     hosts,
     disks,
     problems: [
       ...hosts.flatMap((host) => [...hostProblems(cluster, host)]),
       ...lost,
       ...described.flatMap(({ view, info }) => [...diskProblems(cluster, view, info)]),
+      ...stored,
       ...sharedNames(readable),
     ],
   };

@@ -147,6 +147,21 @@ export class Faults {
     return () => void (disk.room = 'ample');
   }
 
+  storeDown() {
+    this.world.store.failing = this.world.random.pick([0.1, 0.5, 1, 1]);
+    return () => void (this.world.store.failing = 0);
+  }
+
+  storeHangs() {
+    this.world.store.hanging = this.world.random.pick([0.1, 1]);
+    return () => void (this.world.store.hanging = 0);
+  }
+
+  storeSlow() {
+    this.world.store.latencyMs = this.world.random.pick([60, 400]);
+    return () => void (this.world.store.latencyMs = 4);
+  }
+
   wipe(machine) {
     this.#endanger();
     machine.wipe();

@@ -89,6 +89,7 @@ export class Machine {
       network,
       policy: world.policy ?? POLICY,
       logger,
+      objects: world.store?.connect(this),
       onMembers: () => {},
       locate,
     };

@@ -9,6 +9,8 @@ export class Model {
   contents = new Map();
   #leaders = new Map();
   #durable = new Map();
+  /** The term and the end of each version's entry. */
+  #places = new Map();
 
   constructor(scheduler) {
     this.scheduler = scheduler;
@@ -48,6 +50,16 @@ export class Model {
     this.check(machine.name, version, reads.flatMap(valuesOf));
   }
 
+  /** Where the entry of this version ends, if that has been durable in this disk's log. */
+  durableAt(disk, version) {
+    if (version === disk) return 0;
+    const place = this.#places.get(version);
+    const known = this.#durable.get(disk);
+    return place && place.end <= known?.address && termBefore(known.terms, place.end) === place.term
+      ? place.end
+      : undefined;
+  }
+
   noteLeader(disk, term, machine) {
     const key = `${disk} ${term}`;
     if ((this.#leaders.get(key) ?? machine) !== machine)
@@ -74,6 +86,7 @@ export class Model {
       if (!zero) position += count * BLOCK_BYTES;
     }
     this.contents.set(versionOf(entry), content);
+    this.#places.set(versionOf(entry), { term: entry.term, end: entry.end });
   }
 
   #agreeing({ disk, terms }, address) {

@@ -34,9 +34,9 @@ export class Operator {
     return termOf(machine) > 0 ? machine : undefined;
   }
 
-  async create(machines, parent = null) {
+  async create(machines, parent = null, tier = false) {
     const { random, model, scheduler } = this.world;
-    const { disk: id, genesis } = await machines[0].ask('plan', { kind: 'disk', size: DISK_BYTES, parent });
+    const { disk: id, genesis } = await machines[0].ask('plan', { kind: 'disk', size: DISK_BYTES, parent, tier });
     const content = parent ? model.contents.get(parent.version) : new Array(SECTORS).fill(0);
     model.contents.set(id, content);
     const disk = { id, parent, history: new History(scheduler, content), removed: true, target: machines.length };
@@ -180,6 +180,7 @@ export class Operator {
       scrub: 1,
       move: 2,
       transfer: 1,
+      ...(this.world.store && { tier: 2 }),
     });
     const [{ log } = {}] = await primary.ask('replicas', { disks: [disk.id] });
     if (!log) return;
@@ -190,21 +191,37 @@ export class Operator {
       const { version } = random.pick([...versions, ...log.pins.flatMap(({ point }) => new Array(20).fill(point))]);
       return primary.ask('point', { disk: disk.id, selector: version });
     };
+    const loosePins = log.pins.filter(({ name }) => !this.#dependants(disk).some(({ id }) => id === name));
     const name = `s${++this.world.lastValue}`;
     if (kind === 'snapshot')
       await this.change(disk, { kind: 'pin', key: { kind: 'snapshot', name }, point: await somePoint() });
-    else if (kind === 'unpin' && log.pins.length > 0)
-      await this.change(disk, { kind: 'unpin', key: random.pick(log.pins.map(({ kind, name }) => ({ kind, name }))) });
+    else if (kind === 'unpin' && loosePins.length > 0)
+      await this.change(disk, { kind: 'unpin', key: random.pick(loosePins.map(({ kind, name }) => ({ kind, name }))) });
+    else if (kind === 'tier') await this.change(disk, { kind });
     else if (kind === 'view') await this.checkView(disk, await somePoint(), random.pick(voters));
     else if (kind === 'branch' && this.liveDisks.length < MAX_DISKS && voters.length === disk.target)
       await this.create(voters, { ...(await somePoint()), disk: disk.id });
     else if (kind === 'rollback') await this.#rollBack(disk, await somePoint(), name);
-    else if (kind === 'remove' && this.liveDisks.length > 1) await this.remove(disk);
+    else if (kind === 'remove' && this.liveDisks.length > 1 && this.#dependants(disk).length === 0)
+      await this.remove(disk);
     else if (kind === 'collect' || kind === 'scrub') await random.pick(voters).ask(kind, { disk: disk.id });
     else if (kind === 'transfer') await this.change(disk, { kind, host: random.pick(voters).id });
     else if (kind === 'move' && hostsOf(log.members).length === disk.target) await this.#addMember(disk, log);
     else return;
     this.world.count(`${kind} commands`);
+  }
+
+  /** The branches that only this disk's log protects in the store. No command unpins them, or removes it. */
+  #dependants(disk) {
+    const isDependent = (branch) => {
+      const tiers = this.world.machines
+        .flatMap(({ node }) => node?.replicas.get(branch.id)?.volume?.state ?? [])
+        .map(({ tier }) => tier);
+      return tiers.length === 0 || (tiers.some((tier) => tier?.from) && !tiers.some((tier) => tier?.stored?.collected));
+    };
+    return this.world.store
+      ? this.liveDisks.filter((branch) => branch.parent?.disk === disk.id && isDependent(branch))
+      : [];
   }
 
   async #addMember(disk, log) {
@@ -226,6 +243,18 @@ export class Operator {
     await this.change(disk, { kind: 'remove' }).finally(() => (disk.creating = false));
   }
 
+  /** The store keeps what the primary does, and a view elsewhere does not hold it back. */
+  hasExpired(disk, point, error) {
+    const states = this.world.machines.flatMap(({ node }) => node?.replicas.get(disk.id)?.lastState ?? []);
+    const isPast = ({ horizon, pins }) =>
+      horizon.address > point.address && !pins.some((pin) => pin.point.version === point.version);
+    return (
+      this.world.store &&
+      /store/.test(error.message) &&
+      (disk.removed || states.some(isPast) || states.length < disk.target)
+    );
+  }
+
   /** Reads a whole version from one host's replica. */
   async checkView(disk, point, machine) {
     if (!machine.node) return;
@@ -239,7 +268,7 @@ export class Operator {
     try {
       this.world.model.check(`A view on ${machine.name}`, point.version, await readAll(read));
     } catch (error) {
-      if (error.code === 'damaged' && machine !== this.world.doomed)
+      if (error.code === 'damaged' && machine !== this.world.doomed && !this.hasExpired(disk, point, error))
         throw new Violation(`A retained version is unreadable: ${error.message}`);
       throw error;
     } finally {

@@ -5,17 +5,22 @@ const { values } = parseArgs({
   options: {
     seeds: { type: 'string', default: '100' },
     from: { type: 'string', default: '1' },
+    tiered: { type: 'boolean' },
     trace: { type: 'boolean' },
     messages: { type: 'boolean' },
   },
 });
 const [seeds, from] = [Number(values.seeds), Number(values.from)];
 if (!Number.isInteger(seeds) || !Number.isInteger(from) || seeds < 1) {
-  console.error('usage: npm run sim -- [--seeds N] [--from SEED] [--trace] [--messages]');
+  console.error('usage: npm run sim -- [--seeds N] [--from SEED] [--tiered] [--trace] [--messages]');
   process.exit(2);
 }
 
-const options = { log: values.trace || values.messages ? console.log : undefined, tracesMessages: values.messages };
+const options = {
+  log: values.trace || values.messages ? console.log : undefined,
+  tracesMessages: values.messages,
+  tiered: values.tiered,
+};
 const totals = {};
 const startedAt = performance.now();
 let failed = 0;

@@ -1,3 +1,4 @@
+import { durablyStored } from '../../node/volume/tier-state.ts';
 import { Client } from './client.ts';
 import { Faults } from './faults.ts';
 import { REGION_SECTORS, REGIONS, Violation } from './layout.ts';
@@ -6,7 +7,9 @@ import { Model } from './model.ts';
 import { Network } from './network.ts';
 import { Operator, tolerate } from './operator.ts';
 import { Random } from './random.ts';
+import { checkRescue } from './rescue.ts';
 import { Scheduler } from './scheduler.ts';
+import { Store } from './store.ts';
 
 const FAULTY_MS = 10_000;
 const RECOVERY_MS = 60_000;
@@ -25,6 +28,7 @@ const HOST_FAULTS = {
 };
 const DESTRUCTIVE_FAULTS = { wipe: 1, rot: 3, rotDatabase: 0.7, loseDatabase: 0.5, failSync: 1 };
 const WIDE_FAULTS = { badNetwork: 3, slowNetwork: 2, blackout: 1 };
+const STORE_FAULTS = { storeDown: 4, storeHangs: 2, storeSlow: 3 };
 
 /** One seeded run: clients and an operator at work under faults, and then a demand for full recovery. */
 class World {
@@ -33,7 +37,7 @@ class World {
   #calm = false;
   #running = 0;
 
-  constructor(seed, { log, tracesMessages }) {
+  constructor(seed, { log, tracesMessages, tiered }) {
     const random = (this.random = new Random(seed));
     this.scheduler = new Scheduler();
     this.log = log && ((line) => log(`${this.scheduler.now.toFixed(2).padStart(9)} ${line}`));
@@ -48,6 +52,10 @@ class World {
       historyKeepMs: random.pick([0, 1500, 3_600_000]),
       historyMaxBytes: random.pick([60_000, 400_000, 2 ** 30]),
     };
+    if (tiered) {
+      this.store = new Store(this);
+      this.policy.cache = { memoryBytes: random.pick([0, 2 ** 18]), diskBytes: random.pick([0, 0, 400_000]) };
+    }
     this.network = new Network(this);
     this.model = new Model(this.scheduler);
     this.operator = new Operator(this);
@@ -67,19 +75,22 @@ class World {
   async run() {
     const { scheduler, random, machines, operator } = this;
     await Promise.all(machines.map((machine) => machine.start()));
-    await operator.create(machines.slice(0, this.replicaCount));
+    await operator.create(machines.slice(0, this.replicaCount), null, this.store && random.chance(0.7));
     this.#every(300, () => operator.repair());
     this.#every(20, () => this.#inspect());
     const jobs = [this.#injectFaults(), ...Array.from({ length: 2 + random.below(2) }, () => this.#runClients())];
     if (random.chance(0.7)) jobs.push(this.#runCommands());
+    if (this.store) jobs.push(this.#runRescues());
     for (const job of jobs) this.track(job);
     await scheduler.sleep(FAULTY_MS);
     this.#calm = true;
     await this.#demand('every request ends', () => this.#running === 0);
     await this.#demand('every disk is whole', () => this.#isWhole());
     for (const disk of operator.liveDisks) await this.#inTime(`disk ${disk.id} checks out`, () => this.#verify(disk));
-    for (const disk of operator.liveDisks) await operator.remove(disk).catch(tolerate);
+    for (const disk of operator.liveDisks.reverse()) await operator.remove(disk).catch(tolerate);
     await this.#demand('nothing is left', () => machines.every((machine) => this.#leftovers(machine).length === 0));
+    if (this.store)
+      await this.#demand('the store is empty', () => this.store.names().every((name) => name.startsWith('probes/')));
   }
 
   #every(intervalMs, action) {
@@ -104,6 +115,7 @@ class World {
           ],
           'waiting calls': [waiters.count + (consensus?.primary?.waiters.count ?? 0), 256],
         };
+        if (volume.storage.manifest.evicted) this.counts['runs with eviction'] = 1;
         for (const [what, [size, bound]] of Object.entries(sizes)) {
           if (size > bound) throw new Violation(`${machine.name} has ${size} ${what}, which is beyond the bound.`);
         }
@@ -114,7 +126,12 @@ class World {
   async #injectFaults() {
     const { random, scheduler, machines, operator } = this;
     // Each run leaves some kinds of fault out, so that the others pile up.
-    const all = { ...HOST_FAULTS, ...DESTRUCTIVE_FAULTS, ...(this.oneFaultAtATime ? {} : WIDE_FAULTS) };
+    const all = {
+      ...HOST_FAULTS,
+      ...DESTRUCTIVE_FAULTS,
+      ...(this.store && STORE_FAULTS),
+      ...(this.oneFaultAtATime ? {} : WIDE_FAULTS),
+    };
     const weights = { kill: 0.1, ...Object.fromEntries(Object.entries(all).filter(() => random.chance(0.6))) };
     const gapMs = random.pick([400, 1500]);
     const faults = [];
@@ -151,6 +168,44 @@ class World {
       await this.operator.command().catch(tolerate);
       await this.scheduler.sleep(this.random.between(0, 500));
     }
+  }
+
+  /** Now and then, just after the store has changed, acts as though every host were lost. */
+  async #runRescues() {
+    const { random, scheduler, store, operator, machines } = this;
+    let rescue;
+    store.onChange = (kind, name) => {
+      const isGarbage = kind === 'delete' && name.startsWith('disks/');
+      if (isGarbage && !this.#calm) this.count('objects collected');
+      if (rescue || this.#calm || !random.chance(isGarbage ? 0.2 : 0.02)) return;
+      const disk = random.pick(operator.liveDisks);
+      const volume = random.pick(machines).node?.replicas.get(disk.id)?.volume;
+      const known = volume && durablyStored(volume.state.tier, volume.durable)?.head;
+      if (!known) return;
+      rescue = checkRescue(this, disk.id, known)
+        .then(() => scheduler.sleep(1000))
+        .then(
+          () => (rescue = undefined),
+          (error) => scheduler.fail(error),
+        );
+    };
+    while (!this.#calm || rescue) await scheduler.sleep(100);
+  }
+
+  /** Once all is quiet, the store has the head and every snapshot. */
+  async #verifyStore(disk) {
+    const stateOf = () => this.#replicasOf(disk).primary?.volume.state;
+    await this.#demand(
+      'the store is level',
+      () => this.#isWhole() && stateOf().tier.unstoredSince === null && stateOf().tier.stored.collected,
+    );
+    const { version, pins } = stateOf();
+    await checkRescue(
+      this,
+      disk.id,
+      { version },
+      pins.filter(({ kind }) => kind === 'snapshot').map(({ name }) => name),
+    );
   }
 
   #replicasOf(disk) {
@@ -195,6 +250,8 @@ class World {
     await client.flush();
     await client.close();
     await this.#demand('every disk is whole', () => this.#isWhole());
+    if (this.#replicasOf(disk).primary.volume.state.tier) await this.#verifyStore(disk);
+    await this.#demand('every disk is whole', () => this.#isWhole());
     const { primary, voters } = this.#replicasOf(disk);
     for (const machine of voters) {
       await machine.ask('collect', { disk: disk.id });
@@ -212,7 +269,10 @@ class World {
   /** All but tombstones. After damage to a database, the keys that it made unreachable may stay. */
   #leftovers(machine) {
     const keys = machine === this.doomed ? [] : [...machine.disk.database.keys()].filter((key) => key !== 'next-page');
-    return [...machine.disk.filePaths().filter((path) => !path.endsWith('/replica')), ...keys];
+    return [
+      ...machine.disk.filePaths().filter((path) => !path.endsWith('/replica') && !path.startsWith('/cache/')),
+      ...keys,
+    ];
   }
 
   async #demand(what, condition) {
@@ -231,11 +291,11 @@ class World {
   }
 
   #describe() {
-    const describe = ({ disk, condition, fault, self, volume, consensus }) => {
+    const describe = ({ disk, condition, fault, self, volume, consensus, uploader }) => {
       const { end, members } = volume?.state ?? {};
       const names = (list) => list?.map(({ host, token }) => `h${host[0] - 1}:${token.slice(0, 4)}`).join();
       const flows = [...(consensus?.raft.leader?.followers.values() ?? [])].map(({ flow, next }) => `${flow}@${next}`);
-      return `  ${disk.slice(0, 4)} ${condition} ${self.token.slice(0, 4)} term ${consensus?.raft.term} floor ${volume?.storage.floor} durable ${volume?.durable} end ${end} voters ${names(members?.voters)} learners ${names(members?.learners)} ${flows} ${fault ?? ''}`;
+      return `  ${disk.slice(0, 4)} ${condition} ${self.token.slice(0, 4)} term ${consensus?.raft.term} floor ${volume?.storage.floor} durable ${volume?.durable} end ${end} voters ${names(members?.voters)} learners ${names(members?.learners)} ${flows} ${fault ?? ''} ${uploader?.fault ?? ''}`;
     };
     const describeMachine = (machine) => [
       `${machine.name}${machine === this.doomed ? ' (doomed)' : ''}: ${this.operator.liveDisks.length > 0 ? '' : this.#leftovers(machine).slice(0, 3)}`,
@@ -244,7 +304,7 @@ class World {
         .filter(({ isGone }) => !isGone)
         .map(describe) ?? ['  down']),
     ];
-    return this.machines.flatMap(describeMachine).join('\n');
+    return [...this.machines.flatMap(describeMachine), ...(this.store?.names().slice(0, 8) ?? [])].join('\n');
   }
 }
 

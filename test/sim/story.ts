@@ -3,6 +3,7 @@ import { Machine, POLICY } from './machine.ts';
 import { Network } from './network.ts';
 import { Random } from './random.ts';
 import { Scheduler } from './scheduler.ts';
+import { Store } from './store.ts';
 
 // The default compares byte by byte, which takes seconds.
 expect.addEqualityTesters([(a, b) => (Buffer.isBuffer(a) && Buffer.isBuffer(b) ? a.equals(b) : undefined)]);
@@ -16,6 +17,7 @@ class Cluster {
     this.limits = limits;
     this.machines = Array.from({ length: hosts }, (_, index) => new Machine(this, index));
     this.network = new Network(this);
+    this.store = new Store(this);
   }
 
   /** Says that this host may find damage. */

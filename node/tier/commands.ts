@@ -1,0 +1,61 @@
+import type { DiskPoint } from '../api/disk.ts';
+import { CloudfsError } from '../api/errors.ts';
+import type { Tiering } from '../log/tiering.ts';
+import { sleep } from '../platform/platform.ts';
+import type { Host } from '../replica/host.ts';
+import type { Replica } from '../replica/replica.ts';
+import type { State } from '../volume/state.ts';
+import { lineageOf } from '../volume/tier-state.ts';
+import { Bucket, probeStore } from './bucket.ts';
+import { lineagesOf, purge, unsettledAmong } from './claims.ts';
+import { generationOf } from './names.ts';
+
+/** A new branch needs about a second to stand on its own. */
+const HEIR_WAIT_MS = 6000;
+const HEIR_POLL_MS = 250;
+
+/** For a disk that shares no objects. There is no way back from the store, so that must work first. */
+export async function newTiering(host: Host): Promise<Tiering> {
+  await probeStore(host);
+  return { family: host.platform.random.token(), from: null };
+}
+
+/** A branch of a tiered disk is tiered, since the parent's data may be nowhere else. A copy has it all. */
+export function inheritedTiering(parent: Replica | undefined, { address, version }: DiskPoint): Tiering | null {
+  const state = parent?.condition === 'copy' ? undefined : parent?.volume?.state;
+  return state?.tier
+    ? { family: state.tier.family, from: { lineage: lineageOf(state), address, version, copy: false } }
+    : null;
+}
+
+/** Until a branch has claimed its parent's objects, only the parent's log protects them. So the parent must stay. */
+export async function awaitHeirs(host: Host, state: State): Promise<void> {
+  const { clock } = host.platform;
+  for (const deadline = clock.now() + HEIR_WAIT_MS; state.tier && state.tier.heirs.length > 0;) {
+    const { family, heirs } = state.tier;
+    const [heir] = await unsettledAmong(new Bucket(host), family, heirs);
+    if (heir === undefined && state.tier.heirs === heirs) return;
+    if (clock.now() > deadline) {
+      const next = `Run \`cloudfs tier ${heir} --wait\`, and try again.`;
+      throw new CloudfsError('conflict', `Its branch ${heir} is not in the store yet. ${next}`);
+    }
+    await sleep(clock, HEIR_POLL_MS);
+  }
+}
+
+/** Deletes from the store what the incarnations before `force` left there. Returns how many they were. */
+export async function forgetIncarnations(host: Host, state: State): Promise<number> {
+  const { tier, disk } = state;
+  if (!tier) return 0;
+  const bucket = new Bucket(host);
+  const { generation } = state.incarnation;
+  const earlier = (await lineagesOf(bucket, tier.family, disk)).filter((lineage) => generationOf(lineage) < generation);
+  if (earlier.length === 0) return 0;
+  const waiting = await unsettledAmong(bucket, tier.family, tier.heirs);
+  if (!tier.stored?.collected || waiting.length > 0) {
+    const next = `Run \`cloudfs tier ${waiting[0] ?? disk} --wait\`, and try again.`;
+    throw new CloudfsError('conflict', `What the disk stored before \`force\` is still needed. ${next}`);
+  }
+  await purge(bucket, tier.family, earlier);
+  return earlier.length;
+}

@@ -1,0 +1,136 @@
+import { z } from 'zod';
+import { CloudfsError } from '../api/errors.ts';
+import { countSchema, type LogAddress, type Token, tokenSchema } from '../api/ids.ts';
+import type { Lineage } from '../log/tiering.ts';
+import { lastAtMost } from '../platform/search.ts';
+import { stateSchema } from '../volume/state.ts';
+import { rootSchema } from '../volume/storage.ts';
+import { type Bucket, unlessMissing } from './bucket.ts';
+import { manifestsOf } from './names.ts';
+
+/** A primary deletes each manifest when the next is durable, so a reader may have to look more than once. */
+const ATTEMPTS = 8;
+
+const objectSchema = z.object({
+  name: z.string(),
+  kind: z.enum(['log', 'pack']),
+  /** The addresses that it answers for. An inherited object may hold more, which mean something else here. */
+  start: countSchema,
+  end: countSchema,
+  /** Where the second of its two parts starts. See objects.ts. */
+  split: countSchema,
+  contentBytes: countSchema,
+  storedBytes: countSchema,
+});
+export type StoredObject = z.infer<typeof objectSchema>;
+
+const baseSchema = z.object({
+  state: stateSchema,
+  /** By address, the last at `state.end`. The parts of each have the leaves that differ from the root before. */
+  roots: z.array(rootSchema.omit({ page: true }).extend({ parts: z.array(z.string()) })),
+  storedBytes: countSchema,
+});
+/** The maps of the oldest version of the history, and of the pinned ones before it. */
+export type Base = z.infer<typeof baseSchema>;
+
+/** The log is whole from the base to `state`, so replaying it gives that version's map. */
+const versionSchema = z.object({ base: baseSchema, state: stateSchema });
+
+const fileSchema = z.object({
+  family: tokenSchema,
+  end: countSchema,
+  version: versionSchema.nullable(),
+  /** The objects are those of the pages, and then the tail. */
+  pages: z.array(z.string()),
+  tail: z.array(objectSchema),
+});
+export type ManifestFile = z.infer<typeof fileSchema>;
+
+export interface Contents {
+  end: LogAddress;
+  /** Null while the first upload is under way. */
+  version: z.infer<typeof versionSchema> | null;
+  /** By address. What lies between them has been collected. */
+  objects: StoredObject[];
+}
+
+interface Page {
+  name: string;
+  objects: StoredObject[];
+}
+
+export interface Manifest extends Contents {
+  name: string;
+  family: Token;
+  pages: Page[];
+}
+
+export const NO_CONTENTS: Contents = { end: 0, version: null, objects: [] };
+
+export function readManifestFile(bucket: Bucket, name: string): Promise<ManifestFile> {
+  return bucket.getJson(fileSchema, name);
+}
+
+/** The pages that it shares with `known` are not fetched again. */
+export async function loadManifest(bucket: Bucket, name: string, known?: Manifest): Promise<Manifest> {
+  const { family, end, version, tail, pages: names } = await readManifestFile(bucket, name);
+  const have = new Map(known?.pages.map((page) => [page.name, page]));
+  const pages: Page[] = [];
+  for (const page of names) {
+    pages.push(have.get(page) ?? { name: page, objects: await bucket.getJson(z.array(objectSchema), page) });
+  }
+  return { name, family, end, version, pages, objects: [...pages.flatMap(({ objects }) => objects), ...tail] };
+}
+
+/** Undefined if the lineage has none. */
+export async function newestManifest(
+  bucket: Bucket,
+  lineage: Lineage,
+  known?: Manifest,
+): Promise<Manifest | undefined> {
+  for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+    const name = (await bucket.list(manifestsOf(lineage))).at(-1);
+    // A listing that overlaps a commit may miss both the old manifest and the new.
+    if (name === undefined && attempt > 0) return undefined;
+    if (name === undefined) continue;
+    const manifest = name === known?.name ? known : await loadManifest(bucket, name, known).catch(unlessMissing);
+    if (manifest) return manifest;
+  }
+  throw new CloudfsError('unavailable', `The store lacks a part of the newest manifest in ${manifestsOf(lineage)}.`);
+}
+
+/** Lays objects out in pages of up to `size` and a tail, keeping the old pages that still fit. New ones have no name. */
+export function paginate(
+  objects: StoredObject[],
+  old: Page[],
+  size: number,
+): { pages: (Page | { name?: never; objects: StoredObject[] })[]; tail: StoredObject[] } {
+  const byFirst = new Map(old.map((page) => [page.objects[0], page]));
+  const pages: ReturnType<typeof paginate>['pages'] = [];
+  const loose: StoredObject[] = [];
+  for (let index = 0, object; (object = objects[index]); index++) {
+    const page = byFirst.get(object);
+    const isIntact = page?.objects.every((listed, nth) => listed === objects[index + nth]);
+    if (page && isIntact && (loose.length === 0 || loose.length + page.objects.length > size)) {
+      if (loose.length > 0) pages.push({ objects: loose.splice(0) });
+      pages.push(page);
+      index += page.objects.length - 1;
+    } else if (loose.push(object) === size) pages.push({ objects: loose.splice(0) });
+  }
+  return { pages, tail: loose };
+}
+
+export function partsOf(base: Base | undefined): string[] {
+  return base?.roots.flatMap(({ parts }) => parts) ?? [];
+}
+
+/** All that the manifest needs. */
+export function namesIn({ objects, pages, version }: Manifest): string[] {
+  return [...[...objects, ...pages].map(({ name }) => name), ...partsOf(version?.base)];
+}
+
+/** The objects that answer for any of [from, to). */
+export function objectsIn({ objects }: Contents, from: LogAddress, to: LogAddress): StoredObject[] {
+  const indexOf = (address: LogAddress): number => lastAtMost(objects.length, (at) => objects[at]?.start, address);
+  return objects.slice(Math.max(0, indexOf(from)), indexOf(to - 1) + 1).filter(({ end }) => end > from);
+}

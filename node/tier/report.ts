@@ -1,0 +1,23 @@
+import type { TierReport } from '../api/tier.ts';
+import type { Replica } from '../replica/replica.ts';
+import { durablyStored } from '../volume/tier-state.ts';
+
+export function tierReportOf({ volume, uploader, host }: Replica): TierReport | null {
+  const tier = volume?.state.tier;
+  if (!tier) return null;
+  const { end } = volume.state;
+  const stored = durablyStored(tier, volume.durable);
+  const lagMs = Math.max(0, host.platform.clock.wallMs() - (tier.unstoredSince ?? Infinity));
+  return {
+    stored: stored?.head ?? null,
+    storedEnd: stored?.end ?? 0,
+    changedEnd: tier.changedEnd,
+    independent: !!stored?.collected,
+    storedBytes: tier.stored?.storedBytes ?? 0,
+    backlogBytes: tier.unstoredSince === null ? 0 : end - (stored?.end ?? tier.since),
+    lagMs,
+    late: stored !== undefined && lagMs > host.policy.storeLagMs,
+    writesWait: end >= (uploader?.primary.ceiling ?? Infinity),
+    fault: uploader?.fault ?? null,
+  };
+}

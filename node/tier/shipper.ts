@@ -1,0 +1,104 @@
+import type { LogAddress } from '../api/ids.ts';
+import { codeOf } from '../api/errors.ts';
+import { blocksAreIntact, type Entry } from '../log/entry.ts';
+import { differingLeaves } from '../map/walk.ts';
+import { nextTurn } from '../platform/platform.ts';
+import type { BlockList } from '../volume/healer.ts';
+import { batchesOf, liveBytesOf, type LiveSpan } from '../volume/live-blocks.ts';
+import type { State } from '../volume/state.ts';
+import type { Root, Storage } from '../volume/storage.ts';
+import type { Batch } from './journal.ts';
+import type { Base, StoredObject } from './manifest.ts';
+import { draftLog, draftPack, encodePart, type Leaf, PART_LEAF_BYTES } from './objects.ts';
+import type { Transfers } from './transfers.ts';
+
+const LEAVES_PER_TURN = 64;
+
+/** Makes objects of a replica's log, blocks and maps. Each call resolves when its reading is done. */
+export class Shipper {
+  constructor(
+    private readonly storage: Storage,
+    private readonly transfers: Transfers,
+    private readonly batch: Batch,
+  ) {}
+
+  /** One object of the entries from `from` on, up to `to` or until it holds `fullBytes`. `visit` sees each. */
+  log(
+    from: LogAddress,
+    to: LogAddress,
+    fullBytes: number,
+    visit: (entry: Entry) => void,
+  ): Promise<{ sent: Promise<StoredObject> }> {
+    const end = Math.min(to, from + fullBytes);
+    const read = async (): Promise<Entry[]> => {
+      const entries: Entry[] = [];
+      for (let address = from; address < end; address = entries.at(-1)?.end ?? end) {
+        for (const entry of await this.#entries(address, end)) {
+          visit(entry);
+          entries.push(entry);
+        }
+        await nextTurn(this.storage.platform.clock);
+      }
+      return entries;
+    };
+    return this.transfers.start(end - from, read, (entries) => this.batch.putObject(draftLog(entries)));
+  }
+
+  /** One pack of the blocks of these spans, which must have some. */
+  pack<Live extends LiveSpan>(
+    spans: Live[],
+    readBlocks: (blocks: BlockList, span: Live) => Promise<Buffer>,
+  ): Promise<{ sent: Promise<StoredObject> }> {
+    const read = async (): Promise<Buffer[]> => {
+      const blocks: Buffer[] = [];
+      for (const span of spans) {
+        for (const batch of batchesOf(span)) blocks.push(await readBlocks(batch, span));
+      }
+      return blocks;
+    };
+    const addresses = Float64Array.from(spans.flatMap((span) => [...span.addresses]));
+    const bytes = spans.reduce((sum, span) => sum + liveBytesOf(span), 0);
+    return this.transfers.start(bytes, read, (blocks) => this.batch.putObject(draftPack(addresses, blocks)));
+  }
+
+  /** The maps of these held roots. `state` is that of the last. */
+  async base(roots: Root[], state: State, arrived: (bytes: number) => unknown): Promise<Base> {
+    const pages = this.storage.pages.uncached;
+    const base: Base = { state, roots: [], storedBytes: 0 };
+    for (const [index, { page, ...root }] of roots.entries()) {
+      const before = roots[index - 1];
+      const parts: string[] = [];
+      const leaves: Leaf[] = [];
+      const send = async (): Promise<void> => {
+        const content = encodePart(leaves.splice(0));
+        const { sent } = await this.transfers.start(
+          content.length,
+          () => Promise.resolve(content),
+          (part) => this.batch.put(part),
+        );
+        const { name, storedBytes } = await sent;
+        parts.push(name);
+        base.storedBytes += storedBytes;
+        await arrived(content.length);
+      };
+      for (const { first, leaf } of differingLeaves({ pages, root: page }, before && { pages, root: before.page })) {
+        if (leaves.push({ first, page: leaf }) % LEAVES_PER_TURN === 0) await nextTurn(this.storage.platform.clock);
+        if (leaves.length * PART_LEAF_BYTES >= this.transfers.objectBytes / 4) await send();
+      }
+      if (leaves.length > 0) await send();
+      base.roots.push({ ...root, parts });
+    }
+    return base;
+  }
+
+  /** A payload that is damaged on every replica must not stop the rest. It fails its checksum when it is read. */
+  async #entries(from: LogAddress, to: LogAddress): Promise<Entry[]> {
+    const { healer } = this.storage;
+    try {
+      return await healer.entries(from, to, blocksAreIntact);
+    } catch (error) {
+      if (codeOf(error) !== 'damaged') throw error;
+      return healer.entries(from, from + 1);
+    }
+  }
+}

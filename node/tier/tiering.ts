@@ -1,0 +1,156 @@
+import { codeOf } from '../api/errors.ts';
+import type { Timer } from '../platform/platform.ts';
+import { Serial } from '../platform/serial.ts';
+import type { Host } from '../replica/host.ts';
+import type { Replica } from '../replica/replica.ts';
+import type { Replicas } from '../replica/replicas.ts';
+import { Bucket } from './bucket.ts';
+import { lineagesOf, purge } from './claims.ts';
+import { Evictor } from './evictor.ts';
+import { needsPrimary } from './schedule.ts';
+import { Transfers } from './transfers.ts';
+import { Uploader } from './uploader.ts';
+
+const TICK_MS = 100;
+/** Time and room change with nothing happening to a replica, so all are looked at this often. */
+const REVIEW_MS = 2000;
+const EVICT_EVERY_MS = 250;
+/** A follower that sees work for the store has a primary elected, if it has heard from none for this long. */
+const SILENCE_MS = 2500;
+const PURGE_RETRY_MS = 10_000;
+
+/** Drives a host's tiered replicas: uploads where it is the primary, eviction, and the deletion of removed disks. */
+export class Tiering {
+  readonly #transfers: Transfers;
+  readonly #evictor: Evictor;
+  readonly #collectionTurns = new Serial();
+  readonly #stop = new AbortController();
+  /** The replicas that are tiered, or were, with when each last had an election called. */
+  readonly #known = new Map<Replica, { wokenAt: number; stopped: Promise<unknown>; purgeAt: number }>();
+  readonly #busy = new Set<Replica>();
+  readonly #unmeasured = new Set<Replica>();
+  #timer: { at: number; timer: Timer } | undefined;
+  #reviewAt = 0;
+  #evictAt = 0;
+  #evicting: Promise<void> | undefined;
+
+  constructor(
+    private readonly host: Host,
+    private readonly replicas: Replicas,
+  ) {
+    this.#transfers = new Transfers(host.platform.limits.segmentBytes);
+    this.#evictor = new Evictor(host, replicas);
+    replicas.watch((replica) => this.#stepped(replica));
+  }
+
+  close(): void {
+    this.#stop.abort();
+    this.#timer?.timer.cancel();
+    for (const { uploader } of this.#known.keys()) void uploader?.stop();
+  }
+
+  /** Called for every entry. */
+  #stepped(replica: Replica): void {
+    const tier = replica.volume?.state.tier;
+    let known = this.#known.get(replica);
+    if (this.#stop.signal.aborted || (!known && !tier && !replica.record.fields.stored)) return;
+    const now = this.host.platform.clock.now();
+    if (!known) this.#known.set(replica, (known = { wokenAt: now, stopped: Promise.resolve(), purgeAt: 0 }));
+    const primary = tier ? replica.consensus?.primary : undefined;
+    if (replica.uploader?.primary !== primary) {
+      known.stopped = Promise.all([known.stopped, replica.uploader?.stop()]).then(() => undefined);
+      replica.uploader =
+        primary && tier
+          ? new Uploader(this.host, replica, primary, tier, this.#transfers, this.#collectionTurns)
+          : undefined;
+    }
+    this.#busy.add(replica);
+    this.#unmeasured.add(replica);
+    this.#tickBy(now + TICK_MS);
+  }
+
+  #tickBy(at: number): void {
+    if (this.#stop.signal.aborted || (this.#timer && this.#timer.at <= at)) return;
+    const { clock } = this.host.platform;
+    this.#timer?.timer.cancel();
+    this.#timer = { at, timer: clock.after(at - clock.now(), () => this.#tick()) };
+  }
+
+  #tick(): void {
+    const now = this.host.platform.clock.now();
+    const isReview = now >= this.#reviewAt;
+    this.#timer = undefined;
+    if (isReview) this.#reviewAt = now + REVIEW_MS;
+    for (const replica of isReview ? [...this.#known.keys()] : [...this.#busy]) {
+      this.#busy.delete(replica);
+      try {
+        if (this.#attend(replica, now)) this.#busy.add(replica);
+      } catch (error) {
+        if (codeOf(error) !== 'damaged') throw error;
+        replica.rebuildIfPossible(error);
+      }
+    }
+    if (now >= this.#evictAt && (isReview || this.#unmeasured.size > 0)) this.#evicting ??= this.#evict();
+    if (this.#busy.size > 0 || this.#unmeasured.size > 0) this.#tickBy(now + TICK_MS);
+    else if (this.#known.size > 0) this.#tickBy(now + REVIEW_MS);
+  }
+
+  /** Returns whether the replica needs another look soon. */
+  #attend(replica: Replica, now: number): boolean {
+    const { uploader, volume, consensus } = replica;
+    const known = this.#known.get(replica);
+    if (!known) return false;
+    if (replica.isGone) {
+      if (!replica.record.fields.stored) this.#known.delete(replica);
+      else if (now >= known.purgeAt) {
+        known.purgeAt = Infinity;
+        void this.#purge(replica, known.stopped).then(
+          () => (known.purgeAt = this.host.platform.clock.now() + PURGE_RETRY_MS),
+        );
+      }
+      return false;
+    }
+    if (uploader) return uploader.tick();
+    if (!volume || !consensus || !replica.isVoter || !needsPrimary(volume)) return false;
+    if (now - Math.max(known.wokenAt, consensus.raft.heardAt) >= SILENCE_MS) {
+      known.wokenAt = now;
+      replica.wake();
+    }
+    return true;
+  }
+
+  async #evict(): Promise<void> {
+    const changed = new Set(this.#unmeasured);
+    this.#unmeasured.clear();
+    // What a parent may evict depends on its branches, and a removed one has no steps of its own.
+    for (const replica of this.#known.keys()) {
+      for (let { base } = replica.storage; base; base = base.storage.base) {
+        const parent = this.replicas.ownerOf(base.storage);
+        if (parent && (parent.isGone || changed.has(replica))) changed.add(parent);
+      }
+    }
+    try {
+      await this.#evictor.run(changed);
+    } catch (error) {
+      this.host.logger.warn({ err: error }, 'Could not measure the files of tiered disks');
+    }
+    this.#evictAt = this.host.platform.clock.now() + EVICT_EVERY_MS;
+    this.#evicting = undefined;
+  }
+
+  /** Every host with a tombstone does this, each after its own last upload, so that one of them is the last to write. */
+  async #purge({ disk, record }: Replica, stopped: Promise<unknown>): Promise<void> {
+    const { stored } = record.fields;
+    if (!stored) return;
+    try {
+      await stopped;
+      const bucket = new Bucket(this.host, this.#stop.signal);
+      const lineages = new Set([stored.lineage, ...(await lineagesOf(bucket, stored.family, disk))]);
+      await purge(bucket, stored.family, [...lineages]);
+      await record.save({ stored: null });
+    } catch (error) {
+      if (!this.#stop.signal.aborted)
+        this.host.logger.warn({ disk, err: error }, 'A removed disk is still in the store');
+    }
+  }
+}

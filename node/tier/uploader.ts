@@ -1,0 +1,223 @@
+import { CloudfsError, codeOf, messageOf } from '../api/errors.ts';
+import type { LogAddress } from '../api/ids.ts';
+import type { Scrub } from '../api/node-procedures.ts';
+import { DamagedDatabase } from '../platform/format.ts';
+import { Serial } from '../platform/serial.ts';
+import type { Host } from '../replica/host.ts';
+import { notPrimary, type Primary } from '../replica/primary.ts';
+import type { Replica } from '../replica/replica.ts';
+import { collectionSpend } from '../replica/upkeep.ts';
+import type { Spend } from '../volume/collector.ts';
+import { AlreadyCollected } from '../volume/healer.ts';
+import { headOf } from '../volume/state.ts';
+import type { TierState } from '../volume/tier-state.ts';
+import { Backlog } from './backlog.ts';
+import { Bucket } from './bucket.ts';
+import { Collection } from './collection.ts';
+import { uploadImage } from './image.ts';
+import { Journal } from './journal.ts';
+import { collectedAt, collectionDue, type Depth, needsPrimary } from './schedule.ts';
+import type { Transfers } from './transfers.ts';
+import { type Upload, uploadLog } from './upload.ts';
+import { type Check, verifyStore } from './verification.ts';
+
+/** A change waits for company for this share of the allowed lag. The rest is for its upload. */
+const GATHER_SHARE = 1 / 3;
+const RETRY_MS = { first: 250, longest: 5000 };
+/** After a collection, the next waits this many times as long as that took. */
+const COLLECTION_REST = 2;
+
+/** One kind of work, which runs one at a time and backs off when it fails. */
+interface Lane {
+  running: Promise<void> | undefined;
+  notBefore: number;
+  retryMs: number;
+  fault: string | null;
+}
+
+function newLane(): Lane {
+  return { running: undefined, notBefore: -Infinity, retryMs: RETRY_MS.first, fault: null };
+}
+
+/** One primary's work for the store, for one term: it decides when to upload and when to collect. */
+export class Uploader {
+  readonly #upload: Upload;
+  readonly #stop = new AbortController();
+  readonly #uploads = newLane();
+  readonly #collections = newLane();
+  /** A collection deletes what a check is about to read. */
+  readonly #maintenance = new Serial();
+  /** The log is to be stored up to here, even if that takes a small object. */
+  #goal: LogAddress = 0;
+  /** When the first change beyond the goal was noticed. A new primary's are as old as may be. */
+  #changedAt: number | undefined = -Infinity;
+
+  /** `collectionTurns` is the host's: one collection runs at a time, which bounds their memory. */
+  constructor(
+    private readonly host: Host,
+    private readonly replica: Replica,
+    readonly primary: Primary,
+    tier: TierState,
+    transfers: Transfers,
+    private readonly collectionTurns: Serial,
+  ) {
+    const journal = new Journal(host, primary, new Bucket(host, this.#stop.signal), tier);
+    this.#upload = { host, journal, transfers, backlog: new Backlog(host, primary, transfers.objectBytes) };
+    this.#upload.backlog.update();
+  }
+
+  /** Why the last upload or collection failed, until one gets through. */
+  get fault(): string | null {
+    return this.#uploads.fault ?? this.#collections.fault;
+  }
+
+  /** Starts whatever is due. Returns whether to call it again soon. */
+  tick(): boolean {
+    const { primary, host } = this;
+    const { volume } = primary;
+    const { tier, end } = volume.state;
+    if (!tier || primary.ended) return false;
+    const now = host.platform.clock.now();
+    const storedEnd = tier.stored?.head ? tier.stored.end : undefined;
+    this.#changedAt = tier.changedEnd > Math.max(this.#goal, storedEnd ?? 0) ? (this.#changedAt ?? now) : undefined;
+    if (now - (this.#changedAt ?? now) >= host.policy.storeLagMs * GATHER_SHARE) {
+      this.#goal = tier.changedEnd;
+      this.#changedAt = undefined;
+    }
+    this.#upload.backlog.update();
+    const isBehind = storedEnd === undefined || storedEnd < Math.max(this.#goal, volume.storage.floor);
+    if (isBehind || end - storedEnd >= this.#upload.transfers.objectBytes)
+      this.#start(this.#uploads, () => this.#store());
+    const depth = collectionDue(volume);
+    if (depth) this.#start(this.#collections, () => this.#collectInTurn(depth));
+    else if (!this.#collections.running) this.#collections.fault = null;
+    const isBusy = isBehind || needsPrimary(volume) || !!this.#uploads.running || !!this.#collections.running;
+    // The followers elect another primary if they see work for the store and hear from none.
+    if (isBusy || this.#holdsMoreThanFollowers) primary.isCurrent();
+    return isBusy || this.#holdsMoreThanFollowers;
+  }
+
+  /** Starts on what the store lacks now. */
+  hurry(): void {
+    this.#changedAt = this.#uploads.notBefore = this.#collections.notBefore = -Infinity;
+    this.tick();
+  }
+
+  /** Resolves once the store is free of the garbage below the floor. */
+  collectNow(): Promise<void> {
+    return this.#maintain(async () => {
+      if (this.#upload.journal.contents.version) await this.#collect('thorough');
+    });
+  }
+
+  verify(check: Check, spend: Spend): Promise<Scrub> {
+    return this.#maintain(() => verifyStore(this.#upload, check, spend));
+  }
+
+  /** Resolves once it has stopped writing to the store. */
+  async stop(): Promise<void> {
+    this.#stop.abort(notPrimary());
+    await Promise.all([this.#uploads.running, this.#maintenance.drained()]);
+  }
+
+  /** A version that is being read here stays in the store, but only while this host is the one that collects. */
+  get #holdsMoreThanFollowers(): boolean {
+    const { storage, settled } = this.primary.volume;
+    const { floor } = storage;
+    return (
+      floor < settled.horizon.address || storage.roots.some((root) => root.address < floor && storage.isHeld(root))
+    );
+  }
+
+  #start(lane: Lane, job: () => Promise<void>): void {
+    const { clock } = this.host.platform;
+    if (lane.running || clock.now() < lane.notBefore) return;
+    const succeeded = (): void => void Object.assign(lane, { fault: null, retryMs: RETRY_MS.first });
+    const failed = (error: unknown): void => {
+      if (this.primary.ended) return;
+      if (error instanceof DamagedDatabase) this.replica.rebuildIfPossible(error);
+      if (lane.fault === null) this.host.logger.warn({ disk: this.replica.disk, err: error }, 'The store has to wait');
+      lane.fault = messageOf(error);
+      lane.notBefore = clock.now() + lane.retryMs;
+      lane.retryMs = Math.min(2 * lane.retryMs, RETRY_MS.longest);
+    };
+    lane.running = job()
+      .then(succeeded, failed)
+      .finally(() => (lane.running = undefined));
+  }
+
+  async #store(): Promise<void> {
+    const { journal, backlog } = this.#upload;
+    const { state, storage } = this.primary.volume;
+    const goal = (): LogAddress => {
+      if (journal.contents !== before) this.#uploads.fault = null;
+      return this.#goal;
+    };
+    let before = journal.contents;
+    backlog.began();
+    try {
+      await journal.load();
+      before = journal.contents;
+      if (!before.version || before.end < storage.floor) await uploadImage(this.#upload);
+      const { version } = journal.contents;
+      if (version && version.state.end >= storage.floor) await uploadLog(this.#upload, version.state, goal);
+      backlog.ended(false);
+    } catch (error) {
+      backlog.ended(true);
+      // After `force`, the old incarnation may have collected history that was evicted here. An image passes over it.
+      if (error instanceof AlreadyCollected && state.historySince !== null) {
+        this.primary.command({
+          kind: 'horizon',
+          point: { ...headOf(state), address: state.end },
+          nextTime: state.versionTime,
+        });
+      }
+      throw error;
+    }
+  }
+
+  #maintain<Result>(job: () => Promise<Result>): Promise<Result> {
+    return this.#maintenance.run(async () => {
+      try {
+        await this.#upload.journal.load();
+        return await job();
+      } catch (error) {
+        throw codeOf(error) === 'not-primary'
+          ? new CloudfsError('unavailable', 'The primary changed. Try again.')
+          : error;
+      }
+    });
+  }
+
+  async #collectInTurn(depth: Depth): Promise<void> {
+    const { clock } = this.host.platform;
+    const { tier } = this.primary.volume.state;
+    if (!tier?.stored?.collected && !tier?.from?.copy) return this.#maintain(() => this.#settle());
+    const collect = async (): Promise<void> => {
+      const startedAt = clock.now();
+      await this.#maintain(() => this.#collect(depth));
+      this.#collections.notBefore = clock.now() + COLLECTION_REST * (clock.now() - startedAt);
+    };
+    return this.collectionTurns.run(collect);
+  }
+
+  /** After its first version a lineage claims what it has, which lets its parent be removed. */
+  async #settle(): Promise<void> {
+    const { journal } = this.#upload;
+    const { version, objects } = journal.contents;
+    if (!version) return;
+    await journal.claim();
+    const depth = objects.every(({ name }) => name.includes(journal.lineage)) ? 'thorough' : 'busy';
+    const { roots, state } = version.base;
+    await journal.noteCollected(collectedAt(roots, state, depth, this.host.platform.clock.wallMs()));
+  }
+
+  #collect(depth: Depth): Promise<void> {
+    const { tier } = this.primary.volume.state;
+    const copy = !tier?.stored?.collected && tier?.from?.copy === true;
+    const paced = collectionSpend(this.host, () => this.#stop.signal.throwIfAborted());
+    // Somebody is waiting for a restore.
+    const spend: Spend = (bytes) => paced(copy ? 0 : bytes);
+    return Collection.with(this.#upload, spend, (collection) => collection.collect(depth, copy));
+  }
+}

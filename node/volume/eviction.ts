@@ -1,0 +1,47 @@
+import { z } from 'zod';
+import { countSchema, type LogAddress } from '../api/ids.ts';
+import { nextTurn } from '../platform/platform.ts';
+import { encodeHeaders, HEADER_BATCH_BYTES } from './headers.ts';
+import type { Storage } from './storage.ts';
+
+/** The addresses that a replica has left to the store. No file of its own straddles either end. */
+export const evictedSchema = z.object({ from: countSchema, to: countSchema });
+export type Evicted = z.infer<typeof evictedSchema>;
+
+export function widened(evicted: Evicted | null, from: LogAddress, to: LogAddress): Evicted {
+  return { from: Math.min(from, evicted?.from ?? from), to: Math.max(to, evicted?.to ?? to) };
+}
+
+/** Deletes the files in the evicted range. A crash may have left some. */
+export async function dropEvictedFiles({ manifest: { evicted }, segments }: Storage): Promise<void> {
+  if (evicted) await segments.rewrite({ start: evicted.from, end: evicted.to }, new Float64Array(0), []);
+}
+
+/**
+ * Widens the evicted range to take in [from, to), and so all between the two. The store must have it, by a durable entry.
+ * The caller has the turn of `storage.rewrites`.
+ */
+export async function evict(storage: Storage, from: LogAddress, to: LogAddress): Promise<void> {
+  const before = storage.manifest.evicted;
+  const evicted = widened(before, from, to);
+  const stretches = before
+    ? [[evicted.from, before.from] as const, [before.to, evicted.to] as const]
+    : [[from, to] as const];
+  for (const [start, end] of stretches) {
+    const headers: Buffer[] = [];
+    let bytes = 0;
+    for (let address = Math.max(start, storage.floor); address < end; address = Math.max(address, storage.floor)) {
+      const entries = await storage.healer.headers(address, end);
+      address = entries.at(-1)?.end ?? end;
+      headers.push(encodeHeaders(entries));
+      bytes += headers.at(-1)?.length ?? 0;
+      await nextTurn(storage.platform.clock);
+      if (bytes < HEADER_BATCH_BYTES) continue;
+      await storage.headers.add(Buffer.concat(headers.splice(0)));
+      bytes = 0;
+    }
+    await storage.headers.add(Buffer.concat(headers));
+  }
+  await storage.commit((manifest) => ({ manifest: { ...manifest, evicted } }));
+  await dropEvictedFiles(storage);
+}
