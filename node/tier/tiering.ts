@@ -32,7 +32,6 @@ export class Tiering {
   #timer: { at: number; timer: Timer } | undefined;
   #reviewAt = 0;
   #evictAt = 0;
-  #evicting: Promise<void> | undefined;
 
   constructor(
     private readonly host: Host,
@@ -90,7 +89,7 @@ export class Tiering {
         replica.rebuildIfPossible(error);
       }
     }
-    if (now >= this.#evictAt && (isReview || this.#unmeasured.size > 0)) this.#evicting ??= this.#evict();
+    if (now >= this.#evictAt && (isReview || this.#unmeasured.size > 0)) void this.#evict();
     if (this.#busy.size > 0 || this.#unmeasured.size > 0) this.#tickBy(now + TICK_MS);
     else if (this.#known.size > 0) this.#tickBy(now + REVIEW_MS);
   }
@@ -120,6 +119,7 @@ export class Tiering {
   }
 
   async #evict(): Promise<void> {
+    this.#evictAt = Infinity;
     const changed = new Set(this.#unmeasured);
     this.#unmeasured.clear();
     // What a parent may evict depends on its branches, and a removed one has no steps of its own.
@@ -135,7 +135,6 @@ export class Tiering {
       this.host.logger.warn({ err: error }, 'Could not measure the files of tiered disks');
     }
     this.#evictAt = this.host.platform.clock.now() + EVICT_EVERY_MS;
-    this.#evicting = undefined;
   }
 
   /** Every host with a tombstone does this, each after its own last upload, so that one of them is the last to write. */
