@@ -26,7 +26,7 @@ export class Bucket {
   get sealed(): SealedStore {
     this.signal?.throwIfAborted();
     if (this.host.objects) return this.host.objects;
-    throw new CloudfsError('invalid', 'A host has no object store. Set store.url and store.password on every host.');
+    throw new CloudfsError('failed', 'A host has no object store. Set store.url and store.password on every host.');
   }
 
   /** Resolves with the object's size in the store. */

@@ -110,7 +110,9 @@ export class Tiering {
       return false;
     }
     if (uploader) return uploader.tick();
-    if (!volume || !consensus || !replica.isVoter || !needsPrimary(volume)) return false;
+    if (!volume || !consensus || !replica.isVoter) return false;
+    // An entry that frees space counts only once it is known to be durable.
+    if (!needsPrimary(volume) && volume.durable === volume.state.end) return false;
     if (now - Math.max(known.wokenAt, consensus.raft.heardAt) >= SILENCE_MS) {
       known.wokenAt = now;
       replica.wake();

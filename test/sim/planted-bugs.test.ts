@@ -2,6 +2,7 @@ import { afterEach, expect, test, vi } from 'vitest';
 import { WriteQueue } from '../../node/gateway/write-queue.ts';
 import { Raft } from '../../node/raft/raft.ts';
 import { Primary } from '../../node/replica/primary.ts';
+import { Claims } from '../../node/tier/claims.ts';
 import { Violation } from './layout.ts';
 import { simulate } from './simulation.ts';
 
@@ -20,9 +21,9 @@ function plant(Class, name, bug) {
 }
 
 /** The first seed that breaks a promise in the way expected. */
-async function firstCatch(symptom) {
+async function firstCatch(symptom, options) {
   for (let seed = 1; seed <= MAX_SEEDS; seed++) {
-    const error = await simulate(seed).then(
+    const error = await simulate(seed, options).then(
       () => undefined,
       (failure) => failure,
     );
@@ -32,8 +33,8 @@ async function firstCatch(symptom) {
 
 vi.setConfig({ testTimeout: 600_000 });
 
-async function expectCaught(symptom) {
-  const seed = await firstCatch(symptom);
+async function expectCaught(symptom, options) {
+  const seed = await firstCatch(symptom, options);
   console.log(`caught by seed ${seed}`);
   expect(seed).toBeDefined();
 }
@@ -67,4 +68,9 @@ test('voting twice in a term is caught', async () => {
     return receive(from, message, ...rest);
   });
   await expectCaught(/two primaries|Two different entries/);
+});
+
+test('a sweep that deletes an object which is still claimed is caught', async () => {
+  plant(Claims, 'covers', (covers, object) => covers(object) && !object.endsWith('7'));
+  await expectCaught(/restore|store has/, { tiered: true });
 });

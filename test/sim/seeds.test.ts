@@ -2,6 +2,7 @@ import { expect, test } from 'vitest';
 import { simulate } from './simulation.ts';
 
 const BATCH = 50;
+const TIERED_SEEDS = 40;
 
 test.each([0, 1, 2, 3, 4, 5])('the promises hold and the cluster recovers, in batch %i of seeds', async (batch) => {
   let requests = 0;
@@ -14,12 +15,24 @@ test.each([0, 1, 2, 3, 4, 5])('the promises hold and the cluster recovers, in ba
   expect(requests).toBeGreaterThan(BATCH * 100);
 });
 
-test('a seed replays exactly', async () => {
+test('they hold too with a slow, failing store, which always restores to a version that the disk had', async () => {
+  const totals = { restores: 0, 'objects collected': 0, 'runs with eviction': 0 };
+  for (let seed = 1; seed <= TIERED_SEEDS; seed++) {
+    const { counts } = await simulate(seed, { tiered: true }).catch((cause) => {
+      throw new Error(`Replay with: npm run sim -- --tiered --from ${seed} --seeds 1 --trace`, { cause });
+    });
+    for (const what of Object.keys(totals)) totals[what] += counts[what] ?? 0;
+  }
+  for (const [what, count] of Object.entries(totals)) expect(count, what).toBeGreaterThan(TIERED_SEEDS / 2);
+});
+
+test.each([false, true])('a seed replays exactly, with tiered %s', async (tiered) => {
   const run = async (seed) => {
     const lines = [];
     const { fingerprint } = await simulate(seed, {
       log: (line) => lines.push(line.split('\n')[0]),
       tracesMessages: true,
+      tiered,
     });
     return { fingerprint, trace: lines.join('\n') };
   };

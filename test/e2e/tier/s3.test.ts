@@ -1,0 +1,138 @@
+import { readFile, mkdir, rm, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { DeleteObjectCommand } from '@aws-sdk/client-s3';
+import { expect, test, vi } from 'vitest';
+import { Command } from '../../../node/nbd/protocol.ts';
+import { s3Bucket } from '../helpers/ceph.ts';
+import { needs, output, startCluster, temporaryDirectory, waitFor } from '../helpers/cluster.ts';
+import { fill, forEachMib, localMib, MiB, piece, primaryOf, SMALL_CACHE, tierOf, verify } from './helpers.ts';
+
+vi.setConfig({ testTimeout: 240_000 });
+
+test('a disk ten times the cache is written and verified, and a new replica copies none of it', async (context) => {
+  const bucket = await s3Bucket(context);
+  const cluster = await startCluster(3, { env: { ...bucket.env, ...SMALL_CACHE } });
+  const [first, second] = cluster.hosts;
+  const disk = await first.cli('newdisk', '--tier', '--size', '1G');
+  await fill(first, disk, 320);
+  await first.cli('tier', disk, '--wait');
+  expect(await bucket.usedBytes()).toBeGreaterThan(320 * MiB);
+  await verify(second, disk, 320);
+  for (const host of cluster.hosts) await waitFor(async () => expect(await localMib(host)).toBeLessThan(40));
+
+  // With room for everything, it would keep whatever it was sent.
+  const added = await cluster.newHost({ env: { CLOUDFS_CACHE_DISK_SIZE: '10G' } });
+  await added.start();
+  await cluster.acquainted();
+  await first.cli('replicas', disk, '4');
+  expect(await localMib(added)).toBeLessThan(8);
+  await (await primaryOf(cluster.hosts, disk)).node('change', { disk, change: { kind: 'transfer', host: added.id } });
+  await verify(added, disk, 32);
+  expect((await first.run(['status'])).status).toBe(0);
+});
+
+test('after every host is killed in mid-upload and erased, restore gives a clean file system', async (context) => {
+  needs(context, 'mke2fs', 'e2fsprogs');
+  const bucket = await s3Bucket(context);
+  const env = { ...bucket.env, ...SMALL_CACHE };
+  const directory = await temporaryDirectory();
+  const [tree, image, exported] = ['tree', 'image', 'exported'].map((name) => join(directory, name));
+  const FILE_MIB = 24;
+  await mkdir(tree);
+  await writeFile(join(tree, 'data'), Buffer.concat(Array.from({ length: FILE_MIB }, (_, index) => piece(index))));
+  await output(['mke2fs', '-q', '-t', 'ext4', '-b', '4096', '-d', tree, image, '64M']);
+  const blocks = (await output(['debugfs', '-R', 'blocks data', image])).split(' ').map(Number);
+  // Where each MiB of the file that lies in one stretch is on the disk.
+  const places = Array.from({ length: FILE_MIB }, (_, index) => ({ index, block: blocks[index * 256] })).filter(
+    ({ index, block }) => blocks[index * 256 + 255] === block + 255,
+  );
+
+  const { hosts } = await startCluster(3, { env });
+  const [first] = hosts;
+  const source = await first.cli('import', image, '--name', 'vm');
+  await first.cli('snapshot', 'vm', 'installed');
+  await first.cli('tier', 'vm', '--wait');
+  const { storedEnd } = await tierOf(first, source);
+  // Write N fills a MiB of the file with piece N, so the file shows how many writes a version has.
+  const client = await first.connect('vm');
+  let writes = FILE_MIB;
+  const writing = (async () => {
+    for (; ; writes++) await client.write(places[writes % places.length].block * 4096, piece(writes));
+  })().catch(() => undefined);
+  await waitFor(async () => {
+    const tier = await tierOf(first, source);
+    return tier.storedEnd > storedEnd + 40 * MiB && tier.backlogBytes > 16 * MiB;
+  });
+  await Promise.all(hosts.map((host) => host.kill()));
+  await writing;
+  for (const { data } of hosts) await rm(data, { recursive: true });
+
+  const [host] = (await startCluster(3, { env })).hosts;
+  expect(await host.json('restore')).toMatchObject([{ id: source, name: 'vm', snapshots: ['installed'] }]);
+  const before = await bucket.objects();
+  const disk = await host.cli('restore', 'vm');
+  expect(await host.json('info', 'vm')).toMatchObject({ id: disk, health: 'healthy', target: 3 });
+  for (const { name } of before.filter(({ name }) => name.includes(source))) {
+    await bucket.client.send(new DeleteObjectCommand({ Bucket: bucket.bucket, Key: name }));
+  }
+  await host.cli('export', 'vm@installed', exported);
+  expect((await readFile(exported)).equals(await readFile(image))).toBe(true);
+  await rm(exported);
+  await host.cli('export', 'vm', exported);
+  await output(['e2fsck', '-fn', exported]);
+
+  const restored = await readFile(exported);
+  const expected = await readFile(image);
+  let kept = FILE_MIB;
+  for (; kept <= writes && !expected.equals(restored); kept++)
+    piece(kept).copy(expected, places[kept % places.length].block * 4096);
+  expect(expected.equals(restored), 'the disk as it was after some write').toBe(true);
+  expect(kept - FILE_MIB).toBeGreaterThan(38);
+});
+
+test('the primary dies during an upload and during a collection, and the bucket shrinks after a trim', async (context) => {
+  const bucket = await s3Bucket(context);
+  const slowCollection = { CLOUDFS_HISTORY_KEEP: '1s', CLOUDFS_GC_BANDWIDTH: '8M' };
+  const { hosts } = await startCluster(3, { env: { ...bucket.env, ...SMALL_CACHE, ...slowCollection } });
+  const disk = await hosts[0].cli('newdisk', '--tier', '--size', '1G');
+  const COUNT = 160;
+
+  // A client on each of two hosts keeps the primary from following the writer.
+  const first = await primaryOf(hosts, disk);
+  const [writer, other] = hosts.filter((host) => host !== first);
+  const idler = await other.connect(disk);
+  const writing = fill(writer, disk, COUNT);
+  await waitFor(async () => {
+    const [{ primary, log }] = await first.node('replicas', { disks: [disk] });
+    return primary === first.id && log.tier.storedEnd > 16 * MiB && log.tier.backlogBytes > 16 * MiB;
+  });
+  await first.kill();
+  await writing;
+  await idler.disconnect();
+  await first.start();
+  await writer.cli('tier', disk, '--wait');
+  expect(await bucket.usedBytes()).toBeGreaterThan(COUNT * MiB);
+
+  // Every object is left a quarter live, so all are repacked.
+  const full = new Set((await bucket.objects()).map(({ name }) => name));
+  await forEachMib(writer, disk, COUNT, async (client, index) => {
+    expect(await client.request({ command: Command.trim, offset: index * MiB, length: 0.75 * MiB })).toMatchObject({
+      errno: 0,
+    });
+  });
+  await waitFor(async () =>
+    (await bucket.objects()).some(({ name, sizeBytes }) => !full.has(name) && sizeBytes > 8 * MiB),
+  );
+  const second = await primaryOf([writer, other, first], disk);
+  await second.kill();
+  expect(await bucket.usedBytes()).toBeGreaterThan(COUNT * MiB);
+  await waitFor(async () => expect(await bucket.usedBytes()).toBeLessThan(0.27 * COUNT * MiB), 60_000);
+
+  const survivor = hosts.find((host) => host !== second);
+  const trimmed = (index) => piece(index).fill(0, 0, 0.75 * MiB);
+  await verify(survivor, disk, COUNT, trimmed);
+  const copy = await survivor.cli('restore', disk, '--replicas', '1');
+  await survivor.cli('rm', disk, '--yes');
+  await waitFor(async () => expect((await bucket.objects()).filter(({ name }) => name.includes(disk))).toEqual([]));
+  await verify(survivor, copy, COUNT, trimmed);
+});
