@@ -4,6 +4,9 @@ import type { Host } from '../replica/host.ts';
 import type { Primary } from '../replica/primary.ts';
 import { PARALLEL_OBJECTS } from './transfers.ts';
 
+/** How long hosts may be full before a write fails. */
+const EVICTION_MS = 10_000;
+
 /**
  * Holds writes back when too much of the log is not in the store. While the store works, that is more than it has
  * lately taken in half the allowed lag. While it does not, it is half of `cache.disk_size`.
@@ -16,6 +19,7 @@ export class Backlog {
   /** Beyond the bound, writes go at half the pace of the upload, so that they never stop for long. */
   #creditEnd: LogAddress = 0;
   #busySince = Infinity;
+  #fullSince: number | undefined;
   #failing = false;
 
   constructor(
@@ -64,6 +68,8 @@ export class Backlog {
       end - safeEnd + host.platform.files.freeBytes() / 4,
     );
     primary.ceiling = Math.max(safeEnd + Math.max(allowedBytes, PARALLEL_OBJECTS * this.objectBytes), this.#creditEnd);
+    this.#fullSince = primary.leader.isFull(now) ? (this.#fullSince ?? now) : undefined;
+    primary.awaitsRoom = now - (this.#fullSince ?? now) < EVICTION_MS;
     primary.waiters.check();
   }
 }

@@ -41,8 +41,11 @@ export class Evictor {
     for (;;) {
       const holdings = [...this.#holdings.values()];
       const evictableBytes = holdings.reduce((sum, holding) => sum + holding.evictableBytes, 0);
-      commons.cache.leaveRoom(holdings.reduce((sum, { backlogBytes }) => sum + backlogBytes, evictableBytes));
-      const fits = evictableBytes <= (platform.files.room() === 'ample' ? policy.cache.diskBytes / 2 : 0);
+      const heldBytes = holdings.reduce((sum, { backlogBytes }) => sum + backlogBytes, evictableBytes);
+      // On a host smaller than its cache, segments and cache each stop at half of what is free.
+      const spareBytes = platform.files.room() === 'ample' ? platform.files.freeBytes() / 2 : 0;
+      commons.cache.leaveRoom(Math.max(heldBytes, policy.cache.diskBytes - spareBytes));
+      const fits = evictableBytes <= Math.min(policy.cache.diskBytes / 2, spareBytes);
       // Nothing shrinks the files of a removed parent once its branches can do without, so they go first.
       const [next] = holdings
         .filter(({ replica, spans }) => spans.length > 0 && !passed.has(replica) && (!fits || replica.isGone))

@@ -42,7 +42,6 @@ export function uploadImage({ host, journal, transfers, backlog }: Upload): Prom
         // A store that has a version must keep it until it has the next.
         if (packs.push(pack) % PACKS_PER_COMMIT > 0 || start.version) return;
         await journal.commit(() => ({ end: pack.end, version: null, objects: [...start.objects, ...packs] }));
-        backlog.committed();
       };
       for await (const span of liveBlocks(storage, roots, start.end, floor, transfers.objectBytes)) {
         flying.push((await shipper.pack([span], (blocks) => storage.healer.blocks(blocks, onLost))).sent);
@@ -57,7 +56,6 @@ export function uploadImage({ host, journal, transfers, backlog }: Upload): Prom
         version,
         objects: [...(start.version ? objects : start.objects), ...packs],
       }));
-      backlog.committed();
     }),
   );
 }

@@ -45,6 +45,7 @@ export class Journal {
     readonly primary: Primary,
     readonly bucket: Bucket,
     { family }: TierState,
+    private readonly onCommit: () => void,
   ) {
     this.lineage = lineageOf(primary.volume.state);
     this.family = family;
@@ -57,7 +58,8 @@ export class Journal {
   /** Goes on from what earlier primaries stored. Whatever they wrote beyond that is garbage. */
   async load(): Promise<void> {
     if (this.manifest) return;
-    await this.primary.current();
+    // Also makes sure of the entry that began the tiering: without it, nobody would delete what follows.
+    await this.primary.flush();
     await this.#commits.run(async () => {
       const stored = this.primary.volume.state.tier?.stored;
       if (!stored || this.manifest) return;
@@ -136,6 +138,7 @@ export class Journal {
     for (const names of this.#batches) {
       if (names.size > 0) for (const name of namesIn(manifest)) names.delete(name);
     }
+    this.onCommit();
     // The next claim deletes one that this leaves.
     if (before) bucket.delete([before.name]).catch(() => undefined);
     return manifest;

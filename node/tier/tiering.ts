@@ -19,14 +19,23 @@ const EVICT_EVERY_MS = 250;
 const SILENCE_MS = 2500;
 const PURGE_RETRY_MS = 10_000;
 
+interface Watch {
+  /** When it last had an election called. */
+  wokenAt: number;
+  /** Resolves once its earlier uploaders have stopped writing. */
+  stopped: Promise<unknown>;
+  purgeAt: number;
+  wasPurged: boolean;
+}
+
 /** Drives a host's tiered replicas: uploads where it is the primary, eviction, and the deletion of removed disks. */
 export class Tiering {
   readonly #transfers: Transfers;
   readonly #evictor: Evictor;
   readonly #collectionTurns = new Serial();
   readonly #stop = new AbortController();
-  /** The replicas that are tiered, or were, with when each last had an election called. */
-  readonly #known = new Map<Replica, { wokenAt: number; stopped: Promise<unknown>; purgeAt: number }>();
+  /** The replicas that are tiered, or were. */
+  readonly #known = new Map<Replica, Watch>();
   readonly #busy = new Set<Replica>();
   readonly #unmeasured = new Set<Replica>();
   #timer: { at: number; timer: Timer } | undefined;
@@ -54,7 +63,8 @@ export class Tiering {
     let known = this.#known.get(replica);
     if (this.#stop.signal.aborted || (!known && !tier && !replica.record.fields.stored)) return;
     const now = this.host.platform.clock.now();
-    if (!known) this.#known.set(replica, (known = { wokenAt: now, stopped: Promise.resolve(), purgeAt: 0 }));
+    if (!known)
+      this.#known.set(replica, (known = { wokenAt: now, stopped: Promise.resolve(), purgeAt: 0, wasPurged: false }));
     const primary = tier ? replica.consensus?.primary : undefined;
     if (replica.uploader?.primary !== primary) {
       known.stopped = Promise.all([known.stopped, replica.uploader?.stop()]).then(() => undefined);
@@ -101,12 +111,7 @@ export class Tiering {
     if (!known) return false;
     if (replica.isGone) {
       if (!replica.record.fields.stored) this.#known.delete(replica);
-      else if (now >= known.purgeAt) {
-        known.purgeAt = Infinity;
-        void this.#purge(replica, known.stopped).then(
-          () => (known.purgeAt = this.host.platform.clock.now() + PURGE_RETRY_MS),
-        );
-      }
+      else if (now >= known.purgeAt) void this.#purge(replica, known);
       return false;
     }
     if (uploader) return uploader.tick();
@@ -139,19 +144,22 @@ export class Tiering {
     this.#evictAt = this.host.platform.clock.now() + EVICT_EVERY_MS;
   }
 
-  /** Every host with a tombstone does this, each after its own last upload, so that one of them is the last to write. */
-  async #purge({ disk, record }: Replica, stopped: Promise<unknown>): Promise<void> {
+  /** Every host with a tombstone does this twice, since a put that it gave up on may still land after the first. */
+  async #purge({ disk, record }: Replica, known: Watch): Promise<void> {
     const { stored } = record.fields;
     if (!stored) return;
+    known.purgeAt = Infinity;
     try {
-      await stopped;
+      await known.stopped;
       const bucket = new Bucket(this.host, this.#stop.signal);
       const lineages = new Set([stored.lineage, ...(await lineagesOf(bucket, stored.family, disk))]);
       await purge(bucket, stored.family, [...lineages]);
-      await record.save({ stored: null });
+      if (known.wasPurged) await record.save({ stored: null });
+      known.wasPurged = true;
     } catch (error) {
       if (!this.#stop.signal.aborted)
         this.host.logger.warn({ disk, err: error }, 'A removed disk is still in the store');
     }
+    known.purgeAt = this.host.platform.clock.now() + PURGE_RETRY_MS;
   }
 }

@@ -60,7 +60,6 @@ export function uploadLog(
         objects: [...objects, ...arrived.splice(0)],
       }));
       committedAt = clock.now();
-      backlog.committed();
     }
   });
 }

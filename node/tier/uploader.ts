@@ -61,9 +61,13 @@ export class Uploader {
     transfers: Transfers,
     private readonly collectionTurns: Serial,
   ) {
-    const journal = new Journal(host, primary, new Bucket(host, this.#stop.signal), tier);
-    this.#upload = { host, journal, transfers, backlog: new Backlog(host, primary, transfers.objectBytes) };
-    this.#upload.backlog.update();
+    const backlog = new Backlog(host, primary, transfers.objectBytes);
+    const journal = new Journal(host, primary, new Bucket(host, this.#stop.signal), tier, () => {
+      this.#uploads.fault = null;
+      backlog.committed();
+    });
+    this.#upload = { host, journal, transfers, backlog };
+    backlog.update();
   }
 
   /** Why the last upload or collection failed, until one gets through. */
@@ -149,18 +153,13 @@ export class Uploader {
   async #store(): Promise<void> {
     const { journal, backlog } = this.#upload;
     const { state, storage } = this.primary.volume;
-    const goal = (): LogAddress => {
-      if (journal.contents !== before) this.#uploads.fault = null;
-      return this.#goal;
-    };
-    let before = journal.contents;
     backlog.began();
     try {
       await journal.load();
-      before = journal.contents;
+      const before = journal.contents;
       if (!before.version || before.end < storage.floor) await uploadImage(this.#upload);
       const { version } = journal.contents;
-      if (version && version.state.end >= storage.floor) await uploadLog(this.#upload, version.state, goal);
+      if (version && version.state.end >= storage.floor) await uploadLog(this.#upload, version.state, () => this.#goal);
       backlog.ended(false);
     } catch (error) {
       backlog.ended(true);

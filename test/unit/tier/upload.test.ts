@@ -85,6 +85,18 @@ test('a read passes the writes that wait for the store, however many they are', 
     await Promise.all(writes);
   }));
 
+test('a write to full hosts waits for eviction to make room, and fails if none comes', () =>
+  tieredStory({ hosts: 1 }, async (cluster, a) => {
+    const { disk, content } = await storedDisk(cluster, [a]);
+    a.disk.room = 'full';
+    const writing = fill(cluster, a, disk, content, { to: 1 });
+    await cluster.scheduler.sleep(3000);
+    a.disk.room = 'ample';
+    await writing;
+    a.disk.room = 'full';
+    await expect(fill(cluster, a, disk, content, { to: 1 })).rejects.toMatchObject({ code: 'no-space' });
+  }));
+
 test('a read of evicted data waits for a store that is down', () =>
   tieredStory({}, async (cluster, a) => {
     const { disk, content } = await storedDisk(cluster, cluster.machines);
