@@ -25,11 +25,17 @@ export interface Leaf {
   page: Page;
 }
 
-export function draftLog(entries: Entry[]): Draft {
+/** `buffer` starts with the entries, and takes their headers too if it has room. */
+export function draftLog(entries: Entry[], buffer: Buffer): Draft {
   const start = entries[0]?.address ?? 0;
   const end = entries.at(-1)?.end ?? 0;
-  const content = Buffer.concat([...entries.map(({ bytes }) => bytes), encodeHeaders(entries)]);
-  return { kind: 'log', start, end, split: end - start, content };
+  const split = end - start;
+  const headers = encodeHeaders(entries);
+  const fits = split + headers.length <= buffer.length;
+  const content = fits
+    ? buffer.subarray(0, split + headers.copy(buffer, split))
+    : Buffer.concat([buffer.subarray(0, split), headers]);
+  return { kind: 'log', start, end, split, content };
 }
 
 export function draftPack(addresses: Float64Array, blocks: Buffer[]): Draft {

@@ -1,6 +1,7 @@
 import type { LogAddress } from '../api/ids.ts';
 import { codeOf } from '../api/errors.ts';
 import { blocksAreIntact, type Entry } from '../log/entry.ts';
+import { entriesIn, MAX_ENTRY_BYTES } from '../log/in-place.ts';
 import { differingLeaves } from '../map/walk.ts';
 import { nextTurn } from '../platform/platform.ts';
 import type { BlockList } from '../volume/healer.ts';
@@ -9,10 +10,11 @@ import type { State } from '../volume/state.ts';
 import type { Root, Storage } from '../volume/storage.ts';
 import type { Batch } from './journal.ts';
 import type { Base, StoredObject } from './manifest.ts';
-import { draftLog, draftPack, encodePart, type Leaf, PART_LEAF_BYTES } from './objects.ts';
+import { type Draft, draftLog, draftPack, encodePart, type Leaf, PART_LEAF_BYTES } from './objects.ts';
 import type { Transfers } from './transfers.ts';
 
 const LEAVES_PER_TURN = 64;
+const READ_BYTES = 2 ** 20;
 
 /** Makes objects of a replica's log, blocks and maps. Each call resolves when its reading is done. */
 export class Shipper {
@@ -30,18 +32,13 @@ export class Shipper {
     visit: (entry: Entry) => void,
   ): Promise<{ sent: Promise<StoredObject> }> {
     const end = Math.min(to, from + fullBytes);
-    const read = async (): Promise<Entry[]> => {
-      const entries: Entry[] = [];
-      for (let address = from; address < end; address = entries.at(-1)?.end ?? end) {
-        for (const entry of await this.#entries(address, end)) {
-          visit(entry);
-          entries.push(entry);
-        }
-        await nextTurn(this.storage.platform.clock);
-      }
-      return entries;
+    const read = async (borrow: (bytes: number) => Buffer): Promise<Draft> => {
+      const bytes = Math.min(to - from, end - from + MAX_ENTRY_BYTES);
+      const content = borrow(bytes);
+      const entries = await this.#readLog(from, end, content.subarray(0, bytes), visit);
+      return draftLog(entries, content);
     };
-    return this.transfers.start(end - from, read, (entries) => this.batch.putObject(draftLog(entries)));
+    return this.transfers.start(end - from, read, (draft) => this.batch.putObject(draft));
   }
 
   /** One pack of the blocks of these spans, which must have some. */
@@ -89,6 +86,35 @@ export class Shipper {
       base.roots.push({ ...root, parts });
     }
     return base;
+  }
+
+  /** Reads the entries that start in [from, end) straight into `content`. Only what fails there goes by the healer. */
+  async #readLog(from: LogAddress, end: LogAddress, content: Buffer, visit: (entry: Entry) => void): Promise<Entry[]> {
+    const { storage } = this;
+    const entries: Entry[] = [];
+    for (let taken = 0, filled = 0; from + taken < end;) {
+      const room = content.subarray(filled, filled + READ_BYTES);
+      const bytes =
+        room.length === 0 || storage.isEvicted(from + filled) ? 0 : await storage.segments.read(from + filled, room);
+      filled += bytes;
+      let found = entriesIn(
+        content.subarray(taken, filled),
+        from + taken,
+        (entry) => entry.address < end && blocksAreIntact(entry),
+      );
+      if (found.length === 0 && (bytes === 0 || filled - taken > MAX_ENTRY_BYTES)) {
+        found = await this.#entries(from + taken, end);
+        for (const entry of found) content.set(entry.bytes, entry.address - from);
+        filled = (found.at(-1)?.end ?? end) - from;
+      }
+      for (const entry of found) {
+        visit(entry);
+        entries.push(entry);
+        taken += entry.bytes.length;
+      }
+      await nextTurn(storage.platform.clock);
+    }
+    return entries;
   }
 
   /** A payload that is damaged on every replica must not stop the rest. It fails its checksum when it is read. */

@@ -1,8 +1,12 @@
 import { z } from 'zod';
 import { countSchema, type LogAddress } from '../api/ids.ts';
+import type { Entry } from '../log/entry.ts';
+import { entriesIn, MAX_ENTRY_BYTES } from '../log/in-place.ts';
 import { nextTurn } from '../platform/platform.ts';
 import { encodeHeaders, HEADER_BATCH_BYTES } from './headers.ts';
 import type { Storage } from './storage.ts';
+
+const SKIM_BYTES = 64 * 1024;
 
 /** The addresses that a replica has left to the store. No file of its own straddles either end. */
 export const evictedSchema = z.object({ from: countSchema, to: countSchema });
@@ -18,6 +22,16 @@ export async function dropEvictedFiles({ manifest: { evicted }, segments }: Stor
 }
 
 /**
+ * Some of the entries from `from` on, good for their headers only, and until `scratch` is used again. Followers keep no
+ * payloads in the page cache, so those of large entries are stepped over.
+ */
+async function skim(storage: Storage, from: LogAddress, to: LogAddress, scratch: Buffer): Promise<Entry[]> {
+  const bytes = await storage.segments.read(from, scratch.subarray(0, Math.min(SKIM_BYTES, to - from)));
+  const entries = entriesIn(scratch, from, (entry) => entry.address - from + entry.headerBytes <= bytes);
+  return entries.length > 0 ? entries : storage.healer.headers(from, to);
+}
+
+/**
  * Widens the evicted range to take in [from, to), and so all between the two. The store must have it, by a durable entry.
  * The caller has the turn of `storage.rewrites`.
  */
@@ -27,11 +41,12 @@ export async function evict(storage: Storage, from: LogAddress, to: LogAddress):
   const stretches = before
     ? [[evicted.from, before.from] as const, [before.to, evicted.to] as const]
     : [[from, to] as const];
+  const scratch = Buffer.allocUnsafe(SKIM_BYTES + MAX_ENTRY_BYTES);
   for (const [start, end] of stretches) {
     const headers: Buffer[] = [];
     let bytes = 0;
     for (let address = Math.max(start, storage.floor); address < end; address = Math.max(address, storage.floor)) {
-      const entries = await storage.healer.headers(address, end);
+      const entries = await skim(storage, address, end, scratch);
       address = entries.at(-1)?.end ?? end;
       headers.push(encodeHeaders(entries));
       bytes += headers.at(-1)?.length ?? 0;

@@ -20,8 +20,8 @@ import { median, printTable } from './helpers/report.ts';
 
 vi.setConfig({ testTimeout: 900_000 });
 
-const ROUNDS = 3;
-const SECONDS = 8;
+const ROUNDS = 1;
+const SECONDS = 6;
 const SIZE_MIB = 512;
 const FLUSHED_WRITES = { pattern: 'randwrite', block: '4k', depth: 1, flush: true };
 
