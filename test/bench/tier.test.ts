@@ -20,16 +20,12 @@ import { median, printTable } from './helpers/report.ts';
 
 vi.setConfig({ testTimeout: 900_000 });
 
-const ROUNDS = 1;
-const SECONDS = 6;
+const ROUNDS = 3;
+const SECONDS = 5;
 const SIZE_MIB = 512;
 const FLUSHED_WRITES = { pattern: 'randwrite', block: '4k', depth: 1, flush: true };
 
 const targetOf = (host, disk) => nbdTarget(disk, host.nbdUrl(disk));
-
-async function storeOf(kind, context) {
-  return kind === 'S3' ? s3Bucket(context) : directoryStore();
-}
 
 /** Passes requests on to the S3 server, and counts them. */
 async function countingProxy(endpoint) {
@@ -48,35 +44,32 @@ async function countingProxy(endpoint) {
   return { endpoint: `http://127.0.0.1:${server.address().port}`, counts };
 }
 
-test.for(['directory', 'S3'])(
-  'writes to a tiered disk and to a plain one, with a store in %s',
-  async (kind, context) => {
-    const [host] = (await startCluster(3, { env: (await storeOf(kind, context)).env })).hosts;
-    const rows = [['Job', 'Plain, IOPS', 'Tiered, IOPS', 'Share, %', 'Worst lag, s']];
-    for (const job of [FLUSHED_WRITES, RANDOM_WRITES, SEQUENTIAL_WRITES]) {
-      const rates = { plain: [], tiered: [] };
-      let lagMs = 0;
-      for (let round = 0; round < 2 * ROUNDS; round++) {
-        const tier = round % 2 === 1;
-        const { disk } = await host.api('newdisk', { size: 1024 * MiB, tier });
-        const watch = setInterval(async () => {
-          const [report] = await host.node('replicas', { disks: [disk] });
-          lagMs = Math.max(lagMs, report?.log?.tier?.lagMs ?? 0);
-        }, 250);
-        const { iops } = await measure(targetOf(host, disk), job, '1g', ...lasting(SECONDS));
-        if (tier) await host.cli('tier', disk, '--wait');
-        clearInterval(watch);
-        rates[tier ? 'tiered' : 'plain'].push(iops);
-        await host.cli('rm', disk, '--yes');
-        await waitFor(async () => (await host.api('stored', {})).length === 0);
-        await sleep(1000);
-      }
-      const [plain, tiered] = [median(rates.plain), median(rates.tiered)];
-      rows.push([nameOf(job), plain, tiered, (100 * tiered) / plain, lagMs / 1000]);
+test('writes to a tiered disk and to a plain one', async (context) => {
+  const [host] = (await startCluster(3, { env: (await s3Bucket(context)).env })).hosts;
+  const rows = [['Job', 'Plain, IOPS', 'Tiered, IOPS', 'Share, %', 'Worst lag, s']];
+  for (const job of [FLUSHED_WRITES, RANDOM_WRITES, SEQUENTIAL_WRITES]) {
+    const rates = { plain: [], tiered: [] };
+    let lagMs = 0;
+    for (let round = 0; round < 2 * ROUNDS; round++) {
+      const tier = round % 2 === 1;
+      const { disk } = await host.api('newdisk', { size: 1024 * MiB, tier });
+      const watch = setInterval(async () => {
+        const [report] = await host.node('replicas', { disks: [disk] });
+        lagMs = Math.max(lagMs, report?.log?.tier?.lagMs ?? 0);
+      }, 250);
+      const { iops } = await measure(targetOf(host, disk), job, '1g', ...lasting(SECONDS));
+      if (tier) await host.cli('tier', disk, '--wait');
+      clearInterval(watch);
+      rates[tier ? 'tiered' : 'plain'].push(iops);
+      await host.cli('rm', disk, '--yes');
+      await waitFor(async () => (await host.api('stored', {})).length === 0);
+      await sleep(1000);
     }
-    printTable(`Three replicas, store in ${kind}`, rows);
-  },
-);
+    const [plain, tiered] = [median(rates.plain), median(rates.tiered)];
+    rows.push([nameOf(job), plain, tiered, (100 * tiered) / plain, lagMs / 1000]);
+  }
+  printTable('Three replicas, store in S3', rows);
+});
 
 test('upload, cold reads and restore, with their requests', async (context) => {
   const bucket = await s3Bucket(context);
