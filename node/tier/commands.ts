@@ -23,9 +23,13 @@ export async function newTiering(host: Host): Promise<Tiering> {
 /** A branch of a tiered disk is tiered, since the parent's data may be nowhere else. A copy has it all. */
 export function inheritedTiering(parent: Replica | undefined, { address, version }: DiskPoint): Tiering | null {
   const state = parent?.condition === 'copy' ? undefined : parent?.volume?.state;
-  return state?.tier
-    ? { family: state.tier.family, from: { lineage: lineageOf(state), address, version, copy: false } }
-    : null;
+  if (!state?.tier) return null;
+  const { family, stored } = state.tier;
+  const origin = { lineage: lineageOf(state), copy: false };
+  if (parent?.condition !== 'frozen' || address <= (stored?.end ?? 0))
+    return { family, from: { ...origin, address, version } };
+  // A frozen log may end in entries that were never durable, where its lineage has stored others.
+  return { family, from: stored?.head ? { ...origin, address: stored.end, version: stored.head.version } : null };
 }
 
 /** Until a branch has claimed its parent's objects, only the parent's log protects them. So the parent must stay. */

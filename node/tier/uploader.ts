@@ -110,7 +110,10 @@ export class Uploader {
   /** Resolves once the store is free of the garbage below the floor. */
   collectNow(): Promise<void> {
     return this.#maintain(async () => {
-      if (this.#upload.journal.contents.version) await this.#collect('thorough');
+      const { version, end } = this.#upload.journal.contents;
+      const { floor } = this.primary.volume.storage;
+      // Otherwise an earlier primary has collected further, or the first upload is not through.
+      if (version && floor >= version.base.state.end && floor <= end) await this.#collect('thorough');
     });
   }
 

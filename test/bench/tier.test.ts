@@ -23,7 +23,13 @@ vi.setConfig({ testTimeout: 900_000 });
 const ROUNDS = 3;
 const SECONDS = 5;
 const SIZE_MIB = 512;
-const FLUSHED_WRITES = { pattern: 'randwrite', block: '4k', depth: 1, flush: true };
+const JOBS = [
+  { ...RANDOM_WRITES, depth: 1, flush: true },
+  { ...RANDOM_WRITES, flush: true },
+  { ...RANDOM_WRITES, depth: 1 },
+  RANDOM_WRITES,
+  SEQUENTIAL_WRITES,
+];
 
 const targetOf = (host, disk) => nbdTarget(disk, host.nbdUrl(disk));
 
@@ -47,7 +53,7 @@ async function countingProxy(endpoint) {
 test('writes to a tiered disk and to a plain one', async (context) => {
   const [host] = (await startCluster(3, { env: (await s3Bucket(context)).env })).hosts;
   const rows = [['Job', 'Plain, IOPS', 'Tiered, IOPS', 'Share, %', 'Worst lag, s']];
-  for (const job of [FLUSHED_WRITES, RANDOM_WRITES, SEQUENTIAL_WRITES]) {
+  for (const job of JOBS) {
     const rates = { plain: [], tiered: [] };
     let lagMs = 0;
     for (let round = 0; round < 2 * ROUNDS; round++) {

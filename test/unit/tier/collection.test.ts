@@ -168,6 +168,27 @@ test('an old incarnation that goes on collecting takes nothing from the forced o
     expect(await cluster.readAll(c, disk)).toEqual(content);
   }));
 
+test('a branch of a frozen replica keeps the writes that only that replica had', () =>
+  tieredStory({}, async (cluster) => {
+    const { disk, content } = await storedDisk(cluster, cluster.machines);
+    const old = await cluster.primary(disk);
+    const [lost, survivor] = cluster.machines.filter((machine) => machine !== old);
+    const device = await cluster.open(old, disk);
+    isolate(cluster, old);
+    const unanswered = cluster.bytes(64 * KiB);
+    device.write(0, unanswered).catch(() => {});
+    await fill(cluster, survivor, disk, Buffer.from(content), { to: 128 * KiB });
+    await cluster.scheduler.sleep(5000);
+    lost.kill();
+    await survivor.ask('force', { disk });
+    await old.ask('supersede', { disk, incarnation: (await logOf(survivor, disk)).incarnation });
+    const branch = await cluster.create([old], SIZE, { ...(await old.ask('point', { disk })), disk });
+    await old.ask('primary', { disk: branch });
+    await cluster.until(async () => (await logOf(old, branch)).tier.independent);
+    unanswered.copy(content);
+    await expectRestores(cluster, branch, content);
+  }));
+
 test('a forced disk keeps the evicted history that it shares', () =>
   tieredStory({}, async (cluster, a, b, c) => {
     const { disk, content } = await storedDisk(cluster, cluster.machines);
