@@ -24,17 +24,20 @@ import { rename } from './commands/rename.ts';
 import { replicas } from './commands/replicas.ts';
 import { replicator } from './commands/replicator.ts';
 import { resize } from './commands/resize.ts';
+import { restore } from './commands/restore.ts';
 import { rm } from './commands/rm.ts';
 import { rollback } from './commands/rollback.ts';
 import { scrub } from './commands/scrub.ts';
 import { snapshot } from './commands/snapshot.ts';
 import { status } from './commands/status.ts';
+import { tier } from './commands/tier.ts';
 import { up } from './commands/up.ts';
 
 const GROUPS = {
   'Run:': [demo, init, up, node, replicator],
   'Disks:': [newdisk, newfs, ls, info, resize, rename, rm, importCommand, exportCommand],
   'Versions:': [snapshot, branch, log, diff, rollback, gc],
+  'Object store:': [tier, restore],
   'Cluster:': [status, hosts, replicas, move, drain, mirror, scrub, force, nuke],
 };
 

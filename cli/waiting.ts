@@ -14,8 +14,11 @@ export interface WaitFlag {
   wait: boolean;
 }
 
-/** Waits until the cluster has changed a disk's replicas, or emptied a host. */
-export async function waitUntilDone({ call }: Connection, subject: { disk: string } | { host: string }): Promise<void> {
+/** Waits until the cluster has changed a disk's replicas, stored that much of its log, or emptied a host. */
+export async function waitUntilDone(
+  { call }: Connection,
+  subject: { disk: string; storedTo?: number } | { host: string },
+): Promise<void> {
   for (let movedAt = performance.now(); ; await sleep(POLL_MS)) {
     const { done, detail, stuck } = await call('progress', subject).catch((error: unknown) => {
       if (!(error instanceof CloudfsError) || error.code !== 'unavailable') throw error;

@@ -17,7 +17,9 @@ import { Patrol } from './replica/patrol.ts';
 import { replicaProcedures } from './replica/procedures.ts';
 import { Replicas } from './replica/replicas.ts';
 import { type Message, Router } from './router.ts';
+import { restoreReplica } from './stream/restoration.ts';
 import { type Role, type StreamRequest, Streams } from './stream/streams.ts';
+import { Tiering } from './tier/tiering.ts';
 
 export type { Policy, StreamRequest };
 
@@ -38,6 +40,7 @@ export class StorageNode {
   readonly #server: GatewayServer;
   readonly #files: FileService;
   readonly #streams: Streams;
+  readonly #tiering: Tiering;
   #patrol: Patrol | undefined;
 
   private constructor(
@@ -51,6 +54,7 @@ export class StorageNode {
     this.#files = new FileService(host, this.replicas, options.locate);
     this.#gateway = new Gateway(host, options.locate, this.#server);
     this.#streams = new Streams(host, this.replicas);
+    this.#tiering = new Tiering(host, this.replicas);
     const { files } = platform;
     this.procedures = {
       ...replicaProcedures(host, this.replicas),
@@ -61,6 +65,7 @@ export class StorageNode {
         attached: [...this.#gateway.attached, ...this.#files.mounted],
       }),
       intake: async ({ disk, as, parent }) => ({ after: await this.#streams.prepare(disk, as, parent) }),
+      restore: async (input) => ({ disk: await restoreReplica(host, this.replicas, input) }),
     };
     const told = new WeakSet<object>();
     this.replicas.watch(({ volume }) => {
@@ -76,6 +81,7 @@ export class StorageNode {
     try {
       await node.replicas.load();
     } catch (error) {
+      node.#tiering.close();
       await node.replicas.close();
       throw error;
     }
@@ -122,6 +128,7 @@ export class StorageNode {
   /** Hands primaries over, syncs and closes. */
   async close(): Promise<void> {
     this.#patrol?.stop();
+    this.#tiering.close();
     this.#gateway.close();
     this.#files.close();
     this.#server.close();

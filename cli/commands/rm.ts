@@ -15,7 +15,10 @@ export const rm = clusterCommand(
     const disk = await call('info', { disk: name });
     const label = diskLabel({ disk: disk.id, name: disk.name });
     const what = flags.frozen ? `the frozen replicas of disk ${label}` : `disk ${label}`;
-    await confirm(`This removes ${what} (${formatSize(disk.size)}) for good.`, flags);
+    await confirm(
+      `This removes ${what} (${formatSize(disk.size)}) for good${disk.tier ? ', from the store too' : ''}.`,
+      flags,
+    );
     // By its ID, since the name may pass to another disk while the user thinks.
     await call('rm', { disk: disk.id, frozen: flags.frozen });
     note(`Removed ${what}.`);

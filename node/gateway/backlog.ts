@@ -74,7 +74,8 @@ export class Backlog {
 
   /** The next request, if the window has room. Writes and zeroes go apart, since a full host takes only zeroes. */
   take(now: number): Request | undefined {
-    if (this.#sentBytes >= WINDOW_BYTES || this.sent.size >= WINDOW_REQUESTS) return undefined;
+    const isFull = this.#sentBytes >= WINDOW_BYTES || this.sent.size >= WINDOW_REQUESTS;
+    if (isFull && !this.#putReadFirst()) return undefined;
     const operations: Operation[] = [];
     let bytes = 0;
     for (let next; (next = this.#waiting[this.#taken]); this.#taken++) {
@@ -109,6 +110,15 @@ export class Backlog {
     this.#waiting = this.operations;
     this.#taken = this.#sentBytes = 0;
     this.sent.clear();
+  }
+
+  /** Writes may wait long, for a tiered disk's store. So one read at a time may pass a window that has none. */
+  #putReadFirst(): boolean {
+    const isRead = ({ kind, client }: Operation): boolean => (kind === 'read' || kind === 'extents') && !client.closed;
+    const index = this.#waiting.findIndex((operation, at) => at >= this.#taken && isRead(operation));
+    if (index < 0 || [...this.sent.values()].some(({ operations }) => operations.some(isRead))) return false;
+    this.#waiting.splice(this.#taken, 0, ...this.#waiting.splice(index, 1));
+    return true;
   }
 
   /** Fails the operations of clients that have gone. A write that was sent stays listed, since it may yet be made. */

@@ -1,12 +1,15 @@
 import { codeOf } from '../api/errors.ts';
 import type { LogAddress } from '../api/ids.ts';
 import { damaged } from '../platform/format.ts';
-import { decodeEntry, type Entry, entryLength, FIXED_HEADER_BYTES } from './entry.ts';
+import { type Entry, entryLength, FIXED_HEADER_BYTES } from './entry.ts';
+import { entriesIn } from './in-place.ts';
 import type { Segments } from './segments.ts';
 
 const BATCH_BYTES = 2 ** 20;
 
-async function readUpTo(segments: Segments, address: LogAddress, length: number): Promise<Buffer> {
+type LogBytes = Pick<Segments, 'read' | 'directory'>;
+
+async function readUpTo(segments: LogBytes, address: LogAddress, length: number): Promise<Buffer> {
   const bytes = Buffer.allocUnsafe(length);
   return bytes.subarray(0, await segments.read(address, bytes));
 }
@@ -16,27 +19,20 @@ async function readUpTo(segments: Segments, address: LogAddress, length: number)
  * before the first that is damaged or fails `accept`, and throws `damaged` if that leaves none.
  */
 export async function readEntries(
-  segments: Segments,
+  segments: LogBytes,
   from: LogAddress,
   to: LogAddress,
   accept: (entry: Entry) => boolean = () => true,
 ): Promise<Entry[]> {
   let bytes = await readUpTo(segments, from, Math.max(FIXED_HEADER_BYTES, Math.min(to - from, BATCH_BYTES)));
-  const entries: Entry[] = [];
-  let position = 0;
   try {
     if (bytes.length >= FIXED_HEADER_BYTES && entryLength(bytes) > bytes.length) {
       bytes = await readUpTo(segments, from, entryLength(bytes));
     }
-    while (position + FIXED_HEADER_BYTES <= bytes.length && position + entryLength(bytes, position) <= bytes.length) {
-      const entry = decodeEntry(bytes, position);
-      if (entry.address !== from + position || !accept(entry)) break;
-      entries.push(entry);
-      position += entry.bytes.length;
-    }
   } catch (error) {
     if (codeOf(error) !== 'damaged') throw error;
   }
+  const entries = entriesIn(bytes, from, accept);
   if (entries.length === 0) throw damaged(`The entry at address ${from} in ${segments.directory} is damaged.`);
   return entries;
 }

@@ -139,8 +139,11 @@ export class Segments {
   /** If this throws, the log ends where it did: whatever follows its end is never read as an entry. */
   append(entry: Entry): void {
     const { segmentBytes } = this.platform.limits;
-    // A horizon often passes all that came before it, and only whole segments can be collected.
-    const limit = entry.command?.kind === 'horizon' ? segmentBytes / 32 : segmentBytes;
+    // These often pass all that came before them, and only whole segments can be collected or evicted.
+    const { command } = entry;
+    const passesAll =
+      command?.kind === 'horizon' || (command?.kind === 'stored' && command.stored.end === entry.address);
+    const limit = passesAll ? segmentBytes / 32 : segmentBytes;
     let segment = this.#active;
     if (!segment || entry.address - segment.start >= limit) {
       segment = new LogSegment(this.#files, this.directory, entry.address);

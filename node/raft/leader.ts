@@ -135,7 +135,8 @@ export class Leader {
 
   acknowledged({ host, token }: Member, ack: MessageOf<'ack'>, now: number): void {
     const follower = this.followers.get(host);
-    if (!follower) return;
+    // A late answer from an earlier replica on that host must not cost the present one its vote.
+    if (!follower || (token !== follower.token && ack.sentAt < follower.confirmedAt)) return;
     follower.identify(token);
     follower.confirmedAt = Math.max(follower.confirmedAt, ack.sentAt);
     if (ack.written > follower.written) follower.advancedAt = now;

@@ -30,6 +30,10 @@ export function notPrimary(): CloudfsError {
 export class Primary {
   readonly waiters = new Waiters();
   ended = false;
+  /** Writes wait while the log reaches this, because a tiered disk's store has fallen behind. */
+  ceiling: LogAddress = Infinity;
+  /** Writes to full hosts wait rather than fail, because eviction is about to make room. */
+  awaitsRoom = false;
   /** Set by whoever serves clients, to be told of the end. */
   onEnd: (() => void) | undefined;
   /** The entries that change content and that no majority holds yet. Reads must not show them. */
@@ -62,12 +66,14 @@ export class Primary {
   get takesWrites(): boolean {
     const { leader, volume } = this;
     const { end } = volume.state;
-    const ahead = end - leader.held > MAX_UNHELD_BYTES || end - leader.durable > MAX_UNSYNCED_BYTES;
+    const ahead =
+      end >= this.ceiling || end - leader.held > MAX_UNHELD_BYTES || end - leader.durable > MAX_UNSYNCED_BYTES;
+    if (this.awaitsRoom && leader.isFull(this.clock.now())) return false;
     return !this.ended && leader.established && !this.#handingOver && !ahead && !volume.congested;
   }
 
   get isFull(): boolean {
-    return this.leader.isFull(this.clock.now());
+    return !this.awaitsRoom && this.leader.isFull(this.clock.now());
   }
 
   writable(): Promise<void> {

@@ -26,12 +26,29 @@ export const FRAME_BYTES = 64 * 1024;
 export const SALT_BYTES = 32;
 const PREAMBLE_BYTES = 56;
 
-/** Gives what lz4-napi's `compress` gives. The simulation passes one that leaves the thread pool alone. */
+/** Gives what lz4-napi's `compress` gives, or the frame. The simulation passes one that leaves the thread pool alone. */
 export type Compress = (frame: Buffer) => Promise<Buffer>;
 
 /** The log's syncs share the pool's four threads, and must never queue behind frames. */
 const poolThreads = pLimit(2);
-export const compressOnPool: Compress = (frame) => poolThreads(() => compress(frame));
+export const compressOnPool: Compress = (frame) =>
+  looksRandom(frame) ? Promise.resolve(frame) : poolThreads(() => compress(frame));
+
+/** Trying LZ4 costs twice what the cipher does. Of 64 random bytes about 57 differ; of text or code, far fewer. */
+function looksRandom(frame: Buffer): boolean {
+  const seenAt = new Int32Array(256).fill(-1);
+  // A log of random blocks still has a header between them.
+  let tolerated = Math.floor(frame.length / 2048 / 8);
+  for (let start = 0; start + 64 <= frame.length; start += 2048) {
+    let different = 0;
+    for (const byte of frame.subarray(start, start + 64)) {
+      if (seenAt[byte] !== start) different++;
+      seenAt[byte] = start;
+    }
+    if (different < 44 && tolerated-- === 0) return false;
+  }
+  return true;
+}
 
 /** Content that is compressed, and not yet encrypted. */
 export interface Packed {

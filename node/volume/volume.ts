@@ -202,7 +202,14 @@ export class Volume {
     // Below the synced mark a bad block is damage, which a read heals. Above it, the write was torn.
     const whole = (entry: Entry): boolean => entry.end <= this.synced || blocksAreIntact(entry);
     while (this.state.end < limit) {
-      const entries = await readEntries(this.storage.segments, this.state.end, limit, whole).catch((error: unknown) => {
+      const {
+        storage,
+        state: { end },
+      } = this;
+      const reading = storage.isEvicted(end)
+        ? storage.healer.headers(end, limit)
+        : readEntries(storage.segments, end, limit, whole);
+      const entries = await reading.catch((error: unknown) => {
         if (codeOf(error) === 'damaged') return [];
         throw error;
       });
