@@ -57,7 +57,7 @@ export class MountProgram implements Program {
   readonly number = 100_005;
   readonly version = 3;
   readonly procedures = new Map<number, Procedure>([
-    [1, { run: (call, client) => this.#mount(call, client) }],
+    [1, { run: (call, client) => this.#mount(call, client), refusal: success().uint32(Status.ACCES).finish() }],
     [2, { run: () => this.#listMounts(), replyBytes: MAX_IO_BYTES }],
     [3, { run: ({ args }, { address }) => this.#unmount(address, args.string(MAX_PATH_BYTES)) }],
     [4, { run: (_, { address }) => this.#unmount(address, undefined) }],

@@ -15,6 +15,8 @@ export interface Client {
 export interface Procedure {
   /** The most that its reply can take, if that is more than a few hundred bytes. */
   replyBytes?: number | undefined;
+  /** For a client outside the allow list, if the procedure has a better way to say so than RPC's. */
+  refusal?: Encoded;
   /** Fails with an XdrError if the arguments are malformed. */
   run(call: Call, client: Client): Encoded | Promise<Encoded>;
 }

@@ -57,10 +57,11 @@ export class NfsServer extends SocketServer {
     const program = this.#programs.find(({ number }) => number === call.program);
     if (!program) return answering(failure(Acceptance.noProgram));
     if (program.version !== call.version) return answering(onlyVersion(program.version));
-    // Even for a stranger, because `mount` takes a failed ping for a server that is down, and waits.
+    // Even for a stranger, whose `mount` then goes on to learn that access is denied.
     if (call.procedure === 0) return answering(success().finish());
-    if (!isAllowed) return answering(unauthenticated(Authentication.tooWeak));
-    return program.procedures.get(call.procedure) ?? answering(failure(Acceptance.noProcedure));
+    const procedure = program.procedures.get(call.procedure);
+    if (!procedure) return answering(failure(Acceptance.noProcedure));
+    return isAllowed ? procedure : answering(procedure.refusal ?? unauthenticated(Authentication.tooWeak));
   }
 
   /** A client's other mounts keep its connection open, so an unmounted volume must be let go by itself. */

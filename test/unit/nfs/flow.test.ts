@@ -5,6 +5,7 @@ import { IDLE_MS } from '../../../node/files/nfs/connection.ts';
 import { MAX_IDLE_HOLDS } from '../../../node/files/nfs/holds.ts';
 import { CONNECTION_LIMIT } from '../../../node/sockets/budget.ts';
 import { MAX_CONNECTIONS } from '../../../node/sockets/server.ts';
+import { AllowList } from '../../../node/sockets/allow-list.ts';
 import { changes, type NfsClient, request } from '../../e2e/files/nfs/client.ts';
 import { fragment } from '../../e2e/files/nfs/rpc-client.ts';
 import { waitFor } from '../../e2e/helpers/wait.ts';
@@ -38,6 +39,17 @@ test('a connection over the limit is closed with no error, and gets in once anot
   await expect(ping(await connect())).rejects.toThrow('The connection closed');
   clients[0].rpc.socket.destroy();
   await waitFor(async () => ping(await connect()));
+});
+
+test('a handle is of no use to a client outside the allow list', async () => {
+  const isAllowed = vi.spyOn(AllowList.prototype, 'has').mockReturnValue(false);
+  onTestFinished(() => isAllowed.mockRestore());
+  const { connect, open } = await startServer();
+  const { rpc } = await connect();
+  const [reply, denied, authenticationError, tooWeak] = [1, 1, 1, 5];
+  const answer = await rpc.send(request('REMOVE', [handle(), 'name']));
+  expect(answer.words()).toEqual([reply, denied, authenticationError, tooWeak]);
+  expect(open.size).toBe(0);
 });
 
 test('every change but an unstable write asks to be durable', async () => {
