@@ -3,6 +3,7 @@ import { messageOf } from '../../api/errors.ts';
 import { type Logger, warnRarely } from '../../api/logger.ts';
 import type { Budget, Load } from '../../sockets/budget.ts';
 import { Inbox } from '../../sockets/inbox.ts';
+import { afterPromises, Sender } from '../../sockets/sender.ts';
 import type { Caller, Connection } from '../../sockets/server.ts';
 import { MAX_IO_BYTES } from '../file-system.ts';
 import type { Holds } from './holds.ts';
@@ -25,12 +26,12 @@ export class RpcConnection implements Connection, Client {
   readonly #socket: Socket;
   readonly #inbox: Inbox;
   readonly #records: Records;
+  readonly #sender: Sender;
   readonly #idleTimer = setInterval(() => this.#sweep(), IDLE_MS);
   /** A call counts from its first byte until the socket has taken its reply. */
   readonly #load: Load = { requests: 0, bytes: 0 };
   /** What the budget has granted to the record that is arriving. */
   #grantedBytes: number | undefined;
-  #replies: Buffer[] = [];
   #unsent: Load = { requests: 0, bytes: 0 };
   #running = 0;
   #wasActive = true;
@@ -50,6 +51,7 @@ export class RpcConnection implements Connection, Client {
     this.#socket = socket;
     this.#inbox = new Inbox(socket);
     this.#records = new Records(this.#inbox);
+    this.#sender = new Sender(socket);
     this.finished = new Promise((resolve) => (this.#onFinished = resolve));
     this.#inbox.onChange = () => this.#serve();
   }
@@ -130,22 +132,17 @@ export class RpcConnection implements Connection, Client {
   #answer(xid: number, reply: Encoded, costBytes: number): void {
     if (this.#state === 'closed') return;
     this.#wasActive = true;
-    this.#replies.push(headOf(xid, reply), ...reply);
+    this.#sender.add(headOf(xid, reply));
+    for (const piece of reply) this.#sender.add(piece);
     this.#unsent.bytes += costBytes;
-    if (this.#unsent.requests++ === 0) setImmediate(this.#send);
+    if (this.#unsent.requests++ === 0) afterPromises(this.#send);
   }
 
-  /** The replies of one turn of the event loop share a system call. */
+  /** Replies that are ready together share a system call. */
   readonly #send = (): void => {
-    const [pieces, sent] = [this.#replies, this.#unsent];
-    this.#replies = [];
+    const sent = this.#unsent;
     this.#unsent = { requests: 0, bytes: 0 };
-    const last = pieces.pop();
-    if (!last || !this.#socket.writable) return this.close();
-    this.#socket.cork();
-    for (const piece of pieces) this.#socket.write(piece);
-    this.#socket.write(last, () => this.#release(sent));
-    this.#socket.uncork();
+    this.#sender.send(() => this.#release(sent));
   };
 
   #release(load: Load): void {
