@@ -3,6 +3,7 @@ import { messageOf } from '../../api/errors.ts';
 import { type Logger, warnRarely } from '../../api/logger.ts';
 import type { Budget, Load } from '../../sockets/budget.ts';
 import { Inbox } from '../../sockets/inbox.ts';
+import type { Poller } from '../../sockets/poller.ts';
 import { afterPromises, Sender } from '../../sockets/sender.ts';
 import type { Caller, Connection } from '../../sockets/server.ts';
 import { MAX_IO_BYTES } from '../file-system.ts';
@@ -43,6 +44,7 @@ export class RpcConnection implements Connection, Client {
     { socket, address = '', logger }: Caller,
     readonly holds: Holds,
     private readonly budget: Budget,
+    private readonly poller: Poller | undefined,
     private readonly procedureFor: (call: Call) => Procedure,
   ) {
     // The same client, whether this host listens on IPv4 or on IPv6.
@@ -104,6 +106,7 @@ export class RpcConnection implements Connection, Client {
 
   #start(record: RpcRecord, grantedBytes: number): void {
     this.#wasActive = true;
+    if (this.#load.requests === 1) this.poller?.noteActivity();
     const call = decodeCall(record);
     if (!call) {
       this.report('The client sent something that is not an RPC call, so its connection was closed.');
@@ -140,6 +143,7 @@ export class RpcConnection implements Connection, Client {
 
   /** Replies that are ready together share a system call. */
   readonly #send = (): void => {
+    if (this.#load.requests === 1) this.poller?.noteActivity();
     const sent = this.#unsent;
     this.#unsent = { requests: 0, bytes: 0 };
     this.#sender.send(() => this.#release(sent));

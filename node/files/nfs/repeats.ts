@@ -34,6 +34,8 @@ export class Repeats {
     maxSize: CACHE_BYTES,
     sizeCalculation: (reply, request) => reply.length + request.length + ENTRY_OVERHEAD_BYTES,
     ttl: KEEP_MS,
+    // Otherwise it keeps the time with a timer, which wakes the event loop after each call.
+    ttlResolution: 0,
   });
 
   async once(request: string, client: Client, run: () => Promise<Answer>): Promise<Encoded> {

@@ -1,5 +1,6 @@
 import type { Logger } from '../../api/logger.ts';
 import { Budget } from '../../sockets/budget.ts';
+import { Poller } from '../../sockets/poller.ts';
 import { type Caller, type Connection, SocketServer } from '../../sockets/server.ts';
 import type { FileVolumes } from '../file-system.ts';
 import { RpcConnection } from './connection.ts';
@@ -28,14 +29,17 @@ export class NfsServer extends SocketServer {
   readonly #budget = new Budget();
   readonly #connections = new Set<RpcConnection>();
   readonly #programs: Program[];
+  readonly #poller: Poller | undefined;
 
   /** `allow` has the addresses and CIDR ranges that are served besides loopback. */
   constructor(
     private readonly volumes: FileVolumes,
     logger: Logger,
     allow: string[] = [],
+    poll = true,
   ) {
     super({ name: 'NFS', allowSetting: 'nfs.allow', portSetting: 'nfs.port' }, logger, allow);
+    this.#poller = poll ? new Poller() : undefined;
     this.#programs = [nfsProgram(), new MountProgram(volumes, (address, key) => this.#release(address, key))];
   }
 
@@ -43,7 +47,7 @@ export class NfsServer extends SocketServer {
     // Any answer would reach a program as an error, while a client whose connection closes tries again.
     if (caller.denial !== undefined && caller.isAllowed) return undefined;
     const procedureFor = (call: Call): Procedure => this.#procedureFor(call, caller.isAllowed);
-    const connection = new RpcConnection(caller, new Holds(this.volumes), this.#budget, procedureFor);
+    const connection = new RpcConnection(caller, new Holds(this.volumes), this.#budget, this.#poller, procedureFor);
     const deadline = caller.isAllowed ? undefined : setTimeout(() => connection.close(), REFUSAL_MS);
     this.#connections.add(connection);
     void connection.finished.then(() => {
