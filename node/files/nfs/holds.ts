@@ -1,10 +1,12 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf, messageOf } from '../../api/errors.ts';
 import type { FileVolumes } from '../file-system.ts';
-import { NfsError } from './status.ts';
+import { NfsError, statusOf } from './status.ts';
 import { Volume } from './volume.ts';
 
 /** Past this, volumes with no call under way are let go. The next call opens them again. */
 export const MAX_IDLE_HOLDS = 256;
+const RETRY_MS = 500;
 
 const closed = (): NfsError => new NfsError('JUKEBOX', 'The connection has closed.');
 
@@ -71,6 +73,21 @@ export class Holds {
     } finally {
       hold.calls--;
       if (hold.hasFailed) this.release(key);
+    }
+  }
+
+  /**
+   * As `use`, but waits while the volume cannot be found. After JUKEBOX a client takes a new transaction ID, so a change
+   * that had been made already would be made again.
+   */
+  async usePatiently<Result>(key: string, call: (volume: Volume) => Promise<Result>): Promise<Result> {
+    for (;;) {
+      try {
+        return await this.use(key, call);
+      } catch (error) {
+        if (this.#isClosed || statusOf(error) !== 'JUKEBOX') throw error;
+      }
+      await sleep(RETRY_MS, undefined, { ref: false });
     }
   }
 

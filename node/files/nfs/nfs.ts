@@ -6,9 +6,9 @@ import { listNames, listWithAttributes, MAX_LISTING_BYTES } from './listing.ts';
 import type { Client, Procedure, Program } from './program.ts';
 import * as reading from './reading.ts';
 import { type Answer, Repeats, requestOf } from './repeats.ts';
-import { type Call, success } from './rpc.ts';
+import { type Call, type Encoded, success } from './rpc.ts';
 import { isFault, Status, statusOf } from './status.ts';
-import { readHandle } from './volume.ts';
+import { readHandle, type Volume } from './volume.ts';
 import { XdrError } from './xdr.ts';
 
 /** A failure has places for attributes, which stay empty: one for a post_op_attr, and two for a wcc_data. */
@@ -17,9 +17,12 @@ const WCC = 2;
 
 async function perform(run: Operation, places: number, call: Call, caller: Caller, client: Client): Promise<Answer> {
   const { args } = call;
+  const { holds } = client;
   try {
     const { key, file } = readHandle(args);
-    return { reply: await client.holds.use(key, (volume) => run({ volume, file, caller, args })), isFinal: true };
+    const operate = (volume: Volume): Promise<Encoded> => run({ volume, file, caller, args });
+    const reply = await (caller.request === undefined ? holds.use(key, operate) : holds.usePatiently(key, operate));
+    return { reply, isFinal: true };
   } catch (error) {
     if (error instanceof XdrError) throw error;
     const status = statusOf(error);

@@ -23,8 +23,8 @@ export function requestOf({ xid, procedure, identity, args }: Call, { address }:
 }
 
 /**
- * This host's duplicate request cache (RFC 1813, section 4.5). The volume itself remembers the changes of names and
- * attributes that succeeded. This adds the writes, the calls that failed, and those still under way.
+ * This host's duplicate request cache (RFC 1813, section 4.5). The volume itself remembers the changes that
+ * succeeded. This adds the calls that failed, and those still under way.
  */
 export class Repeats {
   /** Bounded by the budget of calls in flight. */

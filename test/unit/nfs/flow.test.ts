@@ -99,6 +99,15 @@ test('a handle is stale only if its volume is known to be gone', async () => {
   expect(await client.status('READLINK', handle())).toBe('INVAL');
 });
 
+test('a change waits for a volume that cannot be found yet, so that it keeps its transaction ID', async () => {
+  const { connect, calls, volumes } = await startServer();
+  vi.spyOn(volumes, 'reopen').mockRejectedValueOnce(new CloudfsError('unavailable', 'Not yet.'));
+  const status = (await connect()).status('REMOVE', handle(), 'name');
+  await Promise.race([status, waitFor(() => calls.length === 1)]);
+  calls[0]?.fail(new FileError('ENOENT'));
+  expect(await status).toBe('NOENT');
+});
+
 test('after an IO error the volume is opened anew, and a repeat is tried again', async () => {
   const { connect, calls, open } = await startServer();
   const client = await connect();

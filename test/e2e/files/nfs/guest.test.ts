@@ -1,4 +1,4 @@
-import { test } from 'vitest';
+import { expect, test } from 'vitest';
 import type { Host } from '../../helpers/cluster.ts';
 import { GUEST_LIMIT } from '../../helpers/guest.ts';
 import { runGuestScenario } from '../guest-scenario.ts';
@@ -36,5 +36,5 @@ test("Linux's client works through failover and a restart, and compares equal", 
   await guest.reaches('unmounted');
   await outsider.cli('rm', 'twig', '--yes');
   await guest.resume('unmounted');
-  console.log(await guest.succeeds());
+  expect(await guest.succeeds()).toContain('s: done');
 });
