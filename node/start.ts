@@ -64,7 +64,7 @@ async function startFrontEnds(
 ): Promise<string[]> {
   const frontEnds: [SocketServer, { port?: number; socket?: string }][] = [
     [new NbdServer(exports, logger, nbd.allow, nbd.poll), nbd],
-    [new NfsServer(volumes, logger, nfs.allow), nfs],
+    [new NfsServer(volumes, logger, nfs.allow, nfs.poll), nfs],
     [new NinepServer(volumes, logger, ninep.allow), ninep],
   ];
   undo.push(() => Promise.all(frontEnds.map(([server]) => server.close())));

@@ -22,7 +22,13 @@ export class ClusterVolumes implements FileVolumes {
 
   async reopen(key: Buffer): Promise<FileSystem> {
     const disk = key.toString('hex', 0, ID_BYTES);
-    if (key.length === ID_BYTES) return this.open(disk);
+    if (key.length === ID_BYTES) {
+      const files = await this.open(disk);
+      if (!files.readOnly) return files;
+      // A mirror stood in for the volume, and may be behind what the client has seen.
+      files.close();
+      throw new CloudfsError('unavailable', `Only a copy of volume ${disk} can be reached. See \`cloudfs status\`.`);
+    }
     if (key.length === 2 * ID_BYTES) return this.open(`${disk}@${key.toString('hex', ID_BYTES)}`);
     throw new CloudfsError('not-found', 'That names no volume.');
   }

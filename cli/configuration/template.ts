@@ -42,6 +42,8 @@ poll = true
 # port = 2049
 # Clients to serve besides loopback. They can act as any user, root included, in every file volume.
 allow = []
+# As for NBD.
+poll = true
 
 [ninep]
 # File volumes are served over 9P2000.L once either is set.

@@ -1,9 +1,9 @@
 import type { Logger } from '../api/logger.ts';
 import type { Exports } from '../device.ts';
 import { Budget } from '../sockets/budget.ts';
+import { Poller } from '../sockets/poller.ts';
 import { type Caller, type Connection, SocketServer } from '../sockets/server.ts';
 import { Handshake } from './handshake.ts';
-import { Poller } from './poller.ts';
 import { Transmission } from './transmission.ts';
 
 /** Serves disks to NBD clients over TCP and Unix sockets. */

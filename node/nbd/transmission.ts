@@ -4,9 +4,9 @@ import type { Logger } from '../api/logger.ts';
 import type { BlockDevice } from '../device.ts';
 import type { Budget, Load } from '../sockets/budget.ts';
 import type { Inbox } from '../sockets/inbox.ts';
+import type { Poller } from '../sockets/poller.ts';
 import { afterPromises, Sender } from '../sockets/sender.ts';
 import type { Agreement } from './handshake.ts';
-import type { Poller } from './poller.ts';
 import { Command, CommandFlag, Errno, type Features, MAX_PAYLOAD_BYTES } from './protocol.ts';
 import { EXTENT_BYTES, Replies } from './replies.ts';
 import {

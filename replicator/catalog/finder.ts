@@ -57,7 +57,7 @@ export class Finder {
     if (!id || selector !== undefined) return { view: await this.disk(disk), selector };
     const view = await this.surveyor.survey(id);
     const isDisk = view.reports.size > 0 || view.pointers.length > 0;
-    return isDisk ? { view: this.#require(disk, [view]), selector } : this.#version(id);
+    return isDisk ? { view: this.#require(disk, [view]), selector } : this.#version(view);
   }
 
   /** Disks that have this name, and those that had it when their hosts were last up. */
@@ -82,11 +82,14 @@ export class Finder {
     );
   }
 
-  async #version(version: VersionId): Promise<Revision> {
+  /** `survey` found no disk with this ID. */
+  async #version(survey: DiskView): Promise<Revision> {
+    const version: VersionId = survey.disk;
     const finds = await gather(this.#hostsUp(), (host) => this.calls.node(host)('find', { version }, BATCH));
     const views = await this.#surveyEach([...finds].flatMap(([host, found]) => (found ? [[found.disk, host]] : [])));
     const [view] = foremost(views);
     if (view) return { view, selector: version };
+    this.#requireAllAnswered(survey);
     throw new CloudfsError(
       'not-found',
       `No disk or retained version has the ID ${version}. See \`cloudfs ls\`; \`cloudfs log DISK\` shows the oldest version that remains.`,
@@ -138,6 +141,17 @@ export class Finder {
       );
     }
     if (views.some((view) => view.removed)) throw new CloudfsError('not-found', `Disk ${text} has been removed.`);
+    for (const view of views) if (view.disk === text.toLowerCase()) this.#requireAllAnswered(view);
     throw new CloudfsError('not-found', `No disk matches ${JSON.stringify(text)}. See \`cloudfs ls\`.`);
+  }
+
+  /** Pointers do not outlast a restart, so an ID that nobody knows may still be on a host that is down. */
+  #requireAllAnswered({ disk, answered }: DiskView): void {
+    const silent = this.roster.ids().filter((host) => !answered.has(host) && !this.wishes.isDrained(host));
+    if (silent.length === 0) return;
+    throw new CloudfsError(
+      'unavailable',
+      `No host that is up has a disk or version ${disk}. It may be on one that is down: ${this.roster.describe(...silent)}.`,
+    );
   }
 }

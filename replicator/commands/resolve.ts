@@ -1,6 +1,6 @@
 import type { Resolution } from '../../node/api/cluster-procedures.ts';
 import type { DiskPoint } from '../../node/api/disk.ts';
-import { codeOf } from '../../node/api/errors.ts';
+import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
 import type { HostId } from '../../node/api/ids.ts';
 import { ignore } from '../../node/api/link/link.ts';
 import type { Disk, Holder } from '../catalog/disk-view.ts';
@@ -54,7 +54,11 @@ export async function locateVersion(cluster: Cluster, revision: Revision): Promi
       failure ??= error;
     }
   }
-  throw failure;
+  if (codeOf(failure) !== 'not-found' || view.hasMajority || view.live.length === 0) throw failure;
+  throw new CloudfsError(
+    'unavailable',
+    `${messageOf(failure)} But most replicas are away, and one of them may have it.`,
+  );
 }
 
 export async function resolve(cluster: Cluster, rev: string, wake: boolean): Promise<Resolution> {

@@ -5,8 +5,8 @@ import { type Host, needs, output, startCluster, temporaryDirectory } from '../h
 import { bootGuest, needsGuest } from '../helpers/guest.ts';
 import { settledPrimary } from '../nbd/disks.ts';
 
-/** The guest is emulated, so this is some 500 files. GUEST_TREE names a larger one; raise GUEST_TIMEOUT with it. */
-const TREE = resolve(process.env.GUEST_TREE ?? fileURLToPath(new URL('../../../node_modules/eslint', import.meta.url)));
+/** The guest is emulated, so this is some 200 files. GUEST_TREE names a larger one; raise GUEST_TIMEOUT with it. */
+const TREE = resolve(process.env.GUEST_TREE ?? fileURLToPath(new URL('../../../node_modules/undici', import.meta.url)));
 const SOURCES = fileURLToPath(new URL('../../../replicator', import.meta.url));
 
 /** The guest's command that mounts a REV through a host. */
@@ -24,7 +24,7 @@ const FUNCTIONS = `
   copy_until() { mkdir "$1"; local round=0 last=
     until [ "$last" ]; do [ ! -e "$2" ] || last=yes; cp /tmp/original "$1/$((round++))"; touch "$2.started"; done; }
   while_copying() { copy_until "/mnt/$1" "/tmp/$1" & until [ -e "/tmp/$1.started" ]; do sleep 0.1; kill -0 $!; done
-    pause "$1"; touch "/tmp/$1"; wait $!; }
+    pause "$1" > /dev/null; touch "/tmp/$1"; wait $!; }
   compare_copies() { for copy in "/mnt/$1"/*; do cmp /tmp/original "$copy"; done; }
 `;
 
@@ -54,7 +54,7 @@ const WORK = `
   git commit -qm First
   git mv catalog moved
   git commit -qam Second
-  git gc -q
+  git repack -adq
   git checkout -q HEAD~
   cd /
 
@@ -83,7 +83,7 @@ function script(mount: MountCommand, outsider: Host, other: Host): string {
 
     step 'branching'
     echo before > /mnt/fork; sync /mnt/fork
-    pause branch
+    pause branch > /dev/null
     ${mount(outsider, 'twig', '/branch')}
     ${mount(outsider, 'work@then', '/snapshot')}
     echo trunk >> /mnt/fork; echo twig >> /branch/fork; rm -r /branch/odd; touch /branch/own
