@@ -3,6 +3,7 @@ import { messageOf } from '../../api/errors.ts';
 import { type Logger, warnRarely } from '../../api/logger.ts';
 import type { Budget, Load } from '../../sockets/budget.ts';
 import { Inbox } from '../../sockets/inbox.ts';
+import { afterPromises, Sender } from '../../sockets/sender.ts';
 import type { Caller, Connection } from '../../sockets/server.ts';
 import { FileError } from '../errors.ts';
 import { Reply } from './fields.ts';
@@ -46,6 +47,7 @@ export class NinepConnection implements Connection {
   /** The answer to whatever a client sends that is not served. */
   private readonly denial: 'EACCES' | 'EUSERS' | undefined;
   private readonly inbox: Inbox;
+  private readonly sender: Sender;
   private readonly versionTimer = setTimeout(() => this.close(), VERSION_TIMEOUT_MS);
   private session: Session | undefined;
   /** The call whose body is awaited. */
@@ -55,7 +57,7 @@ export class NinepConnection implements Connection {
   private readonly unanswered = new Map<number, Call>();
   /** A call counts from its admission until its work is over and the socket has taken its reply. */
   private readonly load: Load = { requests: 0, bytes: 0 };
-  private outbox: { pieces: Buffer[]; load: Load } | undefined;
+  private unsent: Load | undefined;
   /** While draining, no request starts, and the last reply closes the connection. */
   private state: 'serving' | 'draining' | 'closed' = 'serving';
   private onFinished: () => void = () => {};
@@ -69,6 +71,7 @@ export class NinepConnection implements Connection {
     this.logger = logger;
     if (denial !== undefined) this.denial = isAllowed ? 'EUSERS' : 'EACCES';
     this.finished = new Promise((resolve) => (this.onFinished = resolve));
+    this.sender = new Sender(socket);
     this.inbox = new Inbox(socket);
     this.inbox.onChange = () => this.serve();
   }
@@ -235,31 +238,25 @@ export class NinepConnection implements Connection {
   }
 
   private send(call: Call, type: number, reply: Reply): void {
-    this.openOutbox().pieces.push(...reply.pieces(type, call.tag));
+    for (const piece of reply.pieces(type, call.tag)) this.sender.add(piece);
+    this.sendSoon();
   }
 
   private retire(call: Call): void {
-    const { load } = this.openOutbox();
+    const load = this.sendSoon();
     load.requests++;
     load.bytes += call.costBytes;
   }
 
-  /** The replies of one turn of the event loop share a write. */
-  private openOutbox(): { pieces: Buffer[]; load: Load } {
-    if (this.outbox) return this.outbox;
-    const outbox = (this.outbox = { pieces: [], load: { requests: 0, bytes: 0 } });
-    setImmediate(() => this.write(outbox.pieces, outbox.load));
-    return outbox;
-  }
-
-  private write(pieces: Buffer[], load: Load): void {
-    this.outbox = undefined;
-    const last = pieces.pop();
-    if (!last || !this.socket.writable) return this.release(load);
-    this.socket.cork();
-    for (const piece of pieces) this.socket.write(piece);
-    this.socket.write(last, () => this.release(load));
-    this.socket.uncork();
+  /** Replies that are ready together share a system call. Gives the load that it will release. */
+  private sendSoon(): Load {
+    if (this.unsent) return this.unsent;
+    const load = (this.unsent = { requests: 0, bytes: 0 });
+    afterPromises(() => {
+      this.unsent = undefined;
+      this.sender.send(() => this.release(load));
+    });
+    return load;
   }
 
   private release(load: Load): void {

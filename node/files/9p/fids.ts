@@ -5,6 +5,7 @@ import type { Identity } from './replies.ts';
 /** With `cache=loose`, Linux keeps a fid for every name in its cache. One costs up to 500 bytes here. */
 export const MAX_CONNECTION_FIDS = 250_000;
 export const MAX_SERVER_FIDS = 500_000;
+export const MAX_TREES = 64;
 
 /** A volume that a session has attached. All its users share it, and so they share its locks. */
 export interface Tree {
@@ -48,6 +49,7 @@ export class Fids {
   add(number: number, fid: Fid): void {
     if (number === NO_FID || this.fids.has(number)) throw new Refusal('EBADF');
     if (this.fids.size >= MAX_CONNECTION_FIDS || this.server.fidCount >= MAX_SERVER_FIDS) throw new Refusal('EMFILE');
+    if (fid.tree.fidCount === 0 && this.trees.size >= MAX_TREES) throw new Refusal('EMFILE');
     this.fids.set(number, fid);
     this.server.fidCount++;
     if (fid.tree.fidCount++ === 0) this.trees.set(fid.tree.name, fid.tree);

@@ -1,6 +1,7 @@
 import { codeOf, messageOf } from '../../api/errors.ts';
 import { type Logger, warnRarely } from '../../api/logger.ts';
-import { type FileSystem, type FileVolumes, type OpenFile, ROOT } from '../file-system.ts';
+import { lostChanges } from '../client/backend.ts';
+import { type FileSystem, type FileVolumes, type NewAttributes, type OpenFile, ROOT } from '../file-system.ts';
 import type { Fid, Fids } from './fids.ts';
 import { Reply } from './fields.ts';
 import { list, lock, openModeOf, type Progress, read, testLock, write } from './open-files.ts';
@@ -12,6 +13,7 @@ import { Users } from './users.ts';
 /** A walk that meets one of these after its first name tells how far it got, which clients take for a missing name. */
 const DEAD_ENDS = new Set<string | undefined>(['ENOENT', 'ENOTDIR', 'EACCES']);
 const MAX_VOLUME_NAME_BYTES = 512;
+const SET_ID_BITS = 0o6000;
 
 /** True if the operation leaves no trace once it is unwanted, so that a flush need not wait for it. */
 export function canAbandon(operation: Operation): boolean {
@@ -52,6 +54,18 @@ export class Session {
   async perform(operation: Operation, progress: Progress): Promise<Reply> {
     if (operation.kind === 'attach') return this.attach(operation, progress);
     const fid = this.fids.get(operation.fid);
+    if (operation.kind === 'clunk') return this.apply(fid, operation, progress);
+    // The client keeps no copy to write again, so an answer from what is left would hide the loss. A request may
+    // have waited through the very failure that caused it.
+    checkNothingLost(fid);
+    try {
+      return await this.apply(fid, operation, progress);
+    } finally {
+      checkNothingLost(fid);
+    }
+  }
+
+  private async apply(fid: Fid, operation: Exclude<Operation, { kind: 'attach' }>, progress: Progress): Promise<Reply> {
     const { caller, id } = fid;
     const { files } = fid.tree;
     switch (operation.kind) {
@@ -82,7 +96,7 @@ export class Session {
       case 'getlock':
         return testLock(fid, operation);
       case 'setattr':
-        await (fid.opened?.file.setAttributes(operation.changes) ?? files.setAttributes(caller, id, operation.changes));
+        await setAttributes(fid, operation.changes);
         break;
       case 'fsync':
         await files.sync();
@@ -220,6 +234,23 @@ export class Session {
       if (this.fids.isCurrent(number, fid)) this.fids.delete(number);
     }
   }
+}
+
+function checkNothingLost({ tree }: Fid): void {
+  if (tree.files.hasLostChanges) throw lostChanges();
+}
+
+/**
+ * Linux sends the truncation of a set-ID file together with a mode that clears those bits, which only the owner may
+ * set. The truncation clears them anyway.
+ */
+async function setAttributes({ tree, caller, id, opened }: Fid, wanted: NewAttributes): Promise<void> {
+  const changes = { ...wanted };
+  if (caller.uid !== 0 && changes.size !== undefined && changes.mode !== undefined) {
+    const { mode } = await tree.files.attributes(id);
+    if (changes.mode < mode && changes.mode === (mode & (changes.mode | ~SET_ID_BITS))) changes.mode = undefined;
+  }
+  await (opened?.file.setAttributes(changes) ?? tree.files.setAttributes(caller, id, changes));
 }
 
 /** The name by which a fid was reached, unless that has since gone to another file. */

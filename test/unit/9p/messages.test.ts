@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { MAX_CONNECTION_FIDS } from '../../../node/files/9p/fids.ts';
+import { MAX_CONNECTION_FIDS, MAX_TREES } from '../../../node/files/9p/fids.ts';
 import { CONNECTION_LIMIT } from '../../../node/sockets/budget.ts';
 import { MAX_CONNECTIONS } from '../../../node/sockets/server.ts';
 import { NinepClient, NONE, ROOT } from './client.ts';
@@ -140,6 +140,15 @@ test('a connection has a bounded number of fids', async () => {
   await expect(client.call('walk', ROOT, 2 ** 30, [])).rejects.toThrow('EMFILE');
   await client.call('clunk', 1);
   await client.call('walk', ROOT, 2 ** 30, []);
+});
+
+test('a connection has a bounded number of volumes', async () => {
+  const server = await startServer();
+  const client = await server.mount();
+  const attach = async (fid: number) => client.call('attach', fid, NONE, '', await server.create(`more${fid}`), 0);
+  for (let fid = 1; fid < MAX_TREES; fid++) await attach(fid);
+  await expect(attach(MAX_TREES)).rejects.toThrow('EMFILE');
+  expect(server.holds()).toBe(MAX_TREES);
 });
 
 test('a client beyond the last connection is refused', async () => {

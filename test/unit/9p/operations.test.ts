@@ -170,6 +170,17 @@ test('rights are those of the user who attached, as they were at the open', asyn
   await expect(user.open('own', WRITE_ONLY)).rejects.toThrow('EACCES');
 });
 
+test('a writer may truncate a set-ID file as Linux asks, but not change its mode', async () => {
+  const { mount } = await startServer();
+  const [root, user] = [await mount(), await mount(1000)];
+  await root.create('file', 'text', 0o6777);
+  const file = await user.walk('file');
+  const truncate = (mode: number) => user.call('setattr', file, 0x1 | 0x8 | 0x20, mode, 0, 0, 0, 0, 0, 0, 0);
+  await expect(truncate(0o666)).rejects.toThrow('EPERM');
+  await truncate(0o777);
+  expect(await user.stat(file)).toMatchObject({ mode: 0o100777, size: 0 });
+});
+
 test('a client that mounts by name, as Linux does, is trusted to check groups', async () => {
   const { mount, where } = await startServer();
   const root = await mount();

@@ -47,6 +47,7 @@ export async function startServer() {
   onTestFinished(() => server.close());
   return {
     where,
+    create,
     mount: (uid = 0) => NinepClient.mount(where, 'files', uid),
     close: () => server.close(),
     log: () => log,
