@@ -178,6 +178,8 @@ export interface FileSystem {
   /** What `FileVolumes.reopen` takes, on any host and at any time: 20 bytes, or 40 for a fixed version. */
   readonly key: Buffer;
   readonly readOnly: boolean;
+  /** A change that was answered to this client is lost. It turns true before any later answer, and stays so. */
+  readonly hasLostChanges: boolean;
 
   attributes(file: FileId): Promise<Attributes>;
   /** Knows `.` and `..`. The root is its own parent. */

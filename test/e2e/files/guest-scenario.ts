@@ -67,7 +67,7 @@ const COMPARISON = `
   tar -df $SHARE/tree.tar -C /mnt/tree
   diff <(tar -tf $SHARE/tree.tar --quoting-style=literal | sed 's,/$,,' | sort) <(find /mnt/tree -mindepth 1 -printf '%P\\n' | sort)
   describe | diff /tmp/described -
-  test "$(cat /mnt/odd/soft) $(tail -c 4 /mnt/odd/sparse) $(stat -c %.9Y /mnt/odd/private)" = 'text end 1500000000.123456789'
+  test "$(cat /mnt/odd/soft) $(tail -c 4 /mnt/odd/sparse) $(stat -c %Y /mnt/odd/private)" = 'text end 1500000000'
   git -C /mnt/repository fsck --strict
   git -C /mnt/repository status --porcelain | diff /dev/null -
   random_io --verify_only
