@@ -1,13 +1,13 @@
 /** The layers of node/, from the top. A module imports only from its own layer and those below. */
 const LAYERS = [
-  ['start.ts', 'open.ts'],
+  ['start.ts', 'open.ts', 'store-handlers.ts'],
   ['nbd/', 'http/', 'files/nfs/', 'files/9p/', 'exports.ts', 'local-exports.ts', 'volumes.ts'],
   ['storage-node.ts'],
   ['router.ts'],
   ['files/(?!nfs/|9p/)'],
   ['gateway/', 'stream/'],
   ['replica/', 'tier/', 'publish/'],
-  ['raft/', 'volume/'],
+  ['raft/', 'volume/', 'clone/'],
   ['map/', 'log/'],
   ['store/'],
   ['platform/', 'peer/', 'sockets/', 'device.ts'],
@@ -29,9 +29,12 @@ export default {
       { path: '^(cli|node|test)/', pathNot: '^node/api/' },
     ),
     forbid(
-      'cli-uses-only-the-api-and-starts-processes',
+      'cli-uses-only-the-api-starts-processes-and-publishes',
       { path: '^cli/' },
-      { path: '^(node|replicator|test)/', pathNot: ['^node/api/', '^(node|replicator)/start\\.ts$'] },
+      {
+        path: '^(node|replicator|test)/',
+        pathNot: ['^node/api/', '^(node|replicator)/start\\.ts$', '^node/publish/writer\\.ts$'],
+      },
     ),
     forbid('every-module-has-a-layer', {}, { path: '^node/', pathNot: inNode(LAYERS.flat()) }),
     ...LAYERS.slice(1).map((layer, index) =>

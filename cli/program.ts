@@ -2,6 +2,8 @@ import { readFileSync } from 'node:fs';
 import { Command, Option } from 'commander';
 import { z } from 'zod';
 import { branch } from './commands/branch.ts';
+import { changePassword } from './commands/change-password.ts';
+import { clone, fetchCommand } from './commands/clone.ts';
 import { demo } from './commands/demo.ts';
 import { diff } from './commands/diff.ts';
 import { drain } from './commands/drain.ts';
@@ -20,6 +22,7 @@ import { newdisk } from './commands/newdisk.ts';
 import { newfs } from './commands/newfs.ts';
 import { node } from './commands/node.ts';
 import { nuke } from './commands/nuke.ts';
+import { publish } from './commands/publish.ts';
 import { rename } from './commands/rename.ts';
 import { replicas } from './commands/replicas.ts';
 import { replicator } from './commands/replicator.ts';
@@ -37,7 +40,7 @@ const GROUPS = {
   'Run:': [demo, init, up, node, replicator],
   'Disks:': [newdisk, newfs, ls, info, resize, rename, rm, importCommand, exportCommand],
   'Versions:': [snapshot, branch, log, diff, rollback, gc],
-  'Object store:': [tier, restore],
+  'Object store:': [tier, restore, publish, clone, fetchCommand, changePassword],
   'Cluster:': [status, hosts, replicas, move, drain, mirror, scrub, force, nuke],
 };
 

@@ -8,6 +8,8 @@ import { lockDirectory } from './api/lock.ts';
 import { createLogger, type Logger } from './api/logger.ts';
 import { HttpServer } from './api/server.ts';
 import type { Settings } from './api/settings.ts';
+import { storeProcedures } from './api/store-procedures.ts';
+import { endpointOf } from './api/store-url.ts';
 import type { Exports } from './device.ts';
 import { ClusterExports } from './exports.ts';
 import { NinepServer } from './files/9p/server.ts';
@@ -19,8 +21,10 @@ import { openStorageNode } from './open.ts';
 import { AddressBook } from './peer/address-book.ts';
 import { PeerNetwork } from './peer/peer-network.ts';
 import { tuneGarbageCollector } from './platform/garbage-collector.ts';
+import { Library } from './publish/library.ts';
 import type { SocketServer } from './sockets/server.ts';
 import type { Policy } from './storage-node.ts';
+import { storeHandlers } from './store-handlers.ts';
 import { ClusterVolumes } from './volumes.ts';
 import { Keyring } from './store/keyring.ts';
 import { openStore } from './store/open.ts';
@@ -128,7 +132,20 @@ async function start(settings: Settings, undo: Step[]): Promise<void> {
   undo.push(() => store?.close());
   const keys = store && password !== undefined ? new Keyring(store, password) : undefined;
   const objects = store && keys && { store, keys, compress: compressOnPool };
-  const storage = await openStorageNode({ host, directory, network, policy, logger, objects, onMembers, locate });
+  const library = new Library(endpointOf(settings.store));
+  undo.push(() => library.close());
+  const openImage = library.open.bind(library);
+  const storage = await openStorageNode({
+    host,
+    directory,
+    network,
+    policy,
+    logger,
+    objects,
+    openImage,
+    onMembers,
+    locate,
+  });
   undo.push(
     () => storage.close(),
     () => server.stopRequests(),
@@ -139,6 +156,12 @@ async function start(settings: Settings, undo: Step[]): Promise<void> {
 
   // Last, because /health answers from here on.
   routeNode(server, host, storage, exports, logger);
+  server.serve(
+    '/store',
+    storeProcedures,
+    storeHandlers({ settings, key: identity.key, keys, library, storage }),
+    'link',
+  );
   await server.open();
   logger.info({ host }, `The node listens on ${formatAddress(listen)}, and for ${frontEnds.join(', ')}.`);
 }

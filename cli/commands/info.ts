@@ -17,6 +17,7 @@ function summaryRows(disk: DiskInfo): string[][] {
     ['Health', disk.health],
     ['Replicas', `${disk.target}`],
     ['Branch of', disk.parent ? `${shortId(disk.parent.disk)}@${disk.parent.version}` : ''],
+    ['Clone of', disk.source ? `${disk.source}${disk.space?.needsSource === false ? ' (all fetched)' : ''}` : ''],
     ['Snapshots', snapshots.join(', ')],
     ['Branches', branches.join(', ')],
     ['Attached through', disk.attached.map(shortId).join(', ')],

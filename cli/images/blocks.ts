@@ -11,7 +11,6 @@ const REQUEST_TIMEOUT_MS = 60_000;
 /** Long enough for a failover, or for a host to restart. */
 const PATIENCE_MS = 15_000;
 const RETRY_MS = 200;
-const REQUESTS_AHEAD = 2;
 
 const extentsSchema = z.object({
   extents: z.array(z.object({ length: countSchema.min(1), hole: z.boolean() })).min(1),
@@ -89,25 +88,5 @@ export class Blocks {
         if (!['unavailable', 'not-primary'].includes(codeOf(error) ?? '') || performance.now() > deadline) throw error;
       }
     }
-  }
-}
-
-/** Maps items in order, with the next few already under way. Nothing is still running when it ends. */
-export async function* overlapped<Item, Result>(
-  items: AsyncIterable<Item>,
-  job: (item: Item) => Promise<Result>,
-): AsyncGenerator<Result> {
-  const running: Promise<Result>[] = [];
-  try {
-    for await (const item of items) {
-      const started = job(item);
-      // A failure is reported when its turn comes.
-      started.catch(() => undefined);
-      running.push(started);
-      for (const oldest of running.splice(0, running.length - REQUESTS_AHEAD)) yield await oldest;
-    }
-    for (const remaining of running) yield await remaining;
-  } finally {
-    await Promise.allSettled(running);
   }
 }

@@ -1,12 +1,13 @@
 import { randomBytes } from 'node:crypto';
 import { type Point, requireKind } from '../../node/api/disk.ts';
 import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
+import { overlapped } from '../../node/api/overlapped.ts';
 import { formatSize } from '../../node/api/units.ts';
 import type { YesFlag } from '../confirm.ts';
 import type { Connection } from '../connection.ts';
 import { note, showProgress } from '../output.ts';
 import { stopSignal } from '../signals.ts';
-import { Blocks, overlapped } from './blocks.ts';
+import { Blocks } from './blocks.ts';
 import { formatOfName, type Format } from './formats.ts';
 import { inPieces } from './pieces.ts';
 import { requireQemuImg } from './qemu-img.ts';
@@ -23,9 +24,9 @@ interface HeldVersion {
 }
 
 /** A snapshot keeps the version from being collected during a long export of a busy disk. */
-async function hold({ call }: Connection, rev: string): Promise<HeldVersion> {
+export async function holdVersion({ call }: Connection, rev: string, purpose: string): Promise<HeldVersion> {
   const { disk, point: fixed } = await call('resolve', { rev });
-  const name = `export-${randomBytes(4).toString('hex')}`;
+  const name = `${purpose}-${randomBytes(4).toString('hex')}`;
   const release = (): Promise<unknown> =>
     call('snapshot', { disk, name, delete: true }).catch(() =>
       note(`A snapshot is left. Delete it with \`cloudfs snapshot ${disk} ${name} --delete\`.`),
@@ -35,7 +36,7 @@ async function hold({ call }: Connection, rev: string): Promise<HeldVersion> {
     return { rev: `${disk}@${name}`, point, release };
   } catch (error) {
     // A copy, a full host and a disk with no majority take no snapshot, and they are when an export is most wanted.
-    if (!fixed) note(`${messageOf(error)} Exporting the latest version that can be reached.`);
+    if (!fixed) note(`${messageOf(error)} Taking the latest version that can be reached.`);
     const point = fixed ?? (await call('diff', { from: disk, to: disk })).to;
     return { rev: `${disk}@${point.version}`, point, release: () => Promise.resolve() };
   }
@@ -52,7 +53,7 @@ export async function exportImage(
   const target = await openTarget({ path, format }, options);
   const signal = stopSignal();
   if (format !== 'raw') await requireQemuImg(signal);
-  const held = await hold(connection, rev);
+  const held = await holdVersion(connection, rev, 'export');
   const { size, version } = held.point;
   const blocks = new Blocks(connection, held.rev, signal);
   const pieces = overlapped(inPieces(blocks.dataRanges(size)), (range) => {

@@ -2,11 +2,12 @@ import { rm } from 'node:fs/promises';
 import { MAX_DISK_BYTES } from '../../node/api/disk.ts';
 import { CloudfsError, messageOf } from '../../node/api/errors.ts';
 import type { DiskId } from '../../node/api/ids.ts';
+import { overlapped } from '../../node/api/overlapped.ts';
 import { formatSize } from '../../node/api/units.ts';
 import type { Connection } from '../connection.ts';
 import { hostLabel, note, showProgress } from '../output.ts';
 import { stopSignal } from '../signals.ts';
-import { Blocks, overlapped } from './blocks.ts';
+import { Blocks } from './blocks.ts';
 import { SMALL_HOLE_BYTES, withoutZeros, type Piece } from './pieces.ts';
 import { SourceOpener, type Source } from './source.ts';
 

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { sourceSchema } from './clone.ts';
 import {
   diskPointSchema,
   diskSizeSchema,
@@ -10,6 +11,7 @@ import {
 } from './disk.ts';
 import { countSchema, diskIdSchema, hostIdSchema, versionIdSchema } from './ids.ts';
 import { diffSchema, historySchema, scrubSchema, spaceSchema } from './node-procedures.ts';
+import { storeProcedures } from './store-procedures.ts';
 import { storedDiskSchema, tierReportSchema } from './tier.ts';
 
 /** `address` is the node's `ADDR:PORT`. It is empty for a host that this one has never met. */
@@ -60,6 +62,8 @@ export const diskInfoSchema = z.object({
   /** Replicas that `force` left behind. */
   frozen: z.array(replicaInfoSchema),
   parent: diskPointSchema.nullable(),
+  /** The URL that a clone, or a branch of one, goes on from. It has no key. */
+  source: z.string().nullable(),
   /** Snapshots, and the points where branches start. */
   pins: z.array(pinSchema),
   /** Hosts through which a client holds the disk open for writing. */
@@ -205,6 +209,23 @@ export const clusterProcedures = {
   restore: {
     input: disk.extend({ name: nameSchema.optional(), replicas: replicaCountSchema.default(3) }),
     output: named.extend({ source: diskIdSchema }),
+  },
+
+  publishing: storeProcedures.publishing,
+  clone: {
+    input: sourceSchema.pick({ url: true }).extend({
+      replicas: replicaCountSchema.default(3),
+      name: nameSchema.optional(),
+      tier: z.boolean().default(false),
+    }),
+    output: created.extend({ version: versionIdSchema }),
+  },
+  /** Copies from a clone's source for about a second. Call it until `next` is null. */
+  fetch: { input: disk, output: storeProcedures.fetch.output.extend({ kind: kindSchema, size: countSchema }) },
+  /** `missed` lists the hosts that go on with the old password until they are restarted. */
+  changePassword: {
+    input: storeProcedures.changePassword.input,
+    output: z.object({ missed: z.array(hostAddressSchema) }),
   },
 } as const;
 

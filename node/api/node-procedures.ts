@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { sourceSchema } from './clone.ts';
 import {
   diskPointSchema,
   diskSizeSchema,
@@ -31,6 +32,7 @@ const replicaReportSchema = z.object({
   log: z
     .object({
       kind: kindSchema,
+      source: sourceSchema.nullable(),
       name: z.string().nullable(),
       head: pointSchema,
       end: countSchema,
@@ -102,6 +104,8 @@ export const spaceSchema = z.object({
   pins: z.array(pinKeySchema.extend({ bytes: countSchema })),
   /** Live data that a branch reads from its parent's files. */
   sharedBytes: countSchema,
+  /** Whether a clone still takes blocks from its source. */
+  needsSource: z.boolean(),
 });
 export type Space = z.infer<typeof spaceSchema>;
 
@@ -143,6 +147,7 @@ export const nodeProcedures = {
   plan: {
     input: z.object({
       kind: kindSchema.default('disk'),
+      source: sourceSchema.nullable().default(null),
       size: diskSizeSchema,
       parent: diskPointSchema.nullable(),
       tier: z.boolean().default(false),

@@ -34,3 +34,19 @@ export const storeUrlSchema = z.string().transform((url, context) => {
 export const endpointSchema = z
   .url({ protocol: /^https?$/, error: 'expected a URL such as https://s3.example.com:9000' })
   .refine((url) => !/[@?#]/.test(url), 'credentials go in variables, not in the URL');
+
+/** `store.endpoint`, and the kind of store that it is for. */
+export interface Endpoint {
+  kind: string;
+  url: string;
+}
+
+export function endpointOf(store: { url: StoreUrl | undefined; endpoint: string | undefined }): Endpoint | null {
+  return store.endpoint === undefined
+    ? null
+    : { kind: store.url?.kind === 'azure' ? 'azure' : 's3', url: store.endpoint };
+}
+
+export function endpointFor({ kind }: StoreUrl, endpoint: Endpoint | null): string | undefined {
+  return endpoint?.kind === kind ? endpoint.url : undefined;
+}

@@ -188,8 +188,8 @@ export class Attachment {
     if (!request) return;
     if (failure.code === 'unavailable') {
       this.#pauseMs = STALL_MS;
-    } else if (request.sequence === undefined && request.operations.length > 1) {
-      // One bad block must not fail the reads that travelled with it.
+    } else if (failure.code !== 'no-space' && request.operations.length > 1) {
+      // One bad block must not fail the reads or writes that travelled with it.
       for (const operation of request.operations) operation.alone = true;
     } else {
       this.#backlog.settle(id);

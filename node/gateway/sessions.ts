@@ -206,9 +206,11 @@ export class Sessions {
   }
 
   async #extents(session: Session, { id, offset, length }: RequestOf<'extents'>): Promise<void> {
-    const { map, state } = this.primary.volume;
+    const { storage, map, state } = this.primary.volume;
     const { end, version } = state;
-    const payload = await this.#show(offset, length, () => encodeExtents(extentsOf(map, offset, length)));
+    const payload = await this.#show(offset, length, async () =>
+      encodeExtents(await extentsOf(storage, map, offset, length)),
+    );
     this.#finish(session, { type: 'done', ...this.#about(session), id, end, version }, payload);
   }
 

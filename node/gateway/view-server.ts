@@ -42,7 +42,9 @@ export class ViewServer {
     if (!storage.roots.some(({ address }) => address === root.address))
       throw new CloudfsError('unavailable', 'The view was closed.');
     const map = new BlockMap(storage.pages, root.page);
-    return what === 'read' ? readBytes(storage, map, offset, length) : encodeExtents(extentsOf(map, offset, length));
+    return what === 'read'
+      ? readBytes(storage, map, offset, length)
+      : encodeExtents(await extentsOf(storage, map, offset, length));
   }
 
   close(token: Token): void {

@@ -84,7 +84,8 @@ export class BlockRoutes {
         const extents = request.method === 'GET' && rest[0] === 'extents';
         if (rev === undefined || rest.length > Number(extents)) throw badQuery('/blocks?<disk>');
         const found = await this.exports.resolve(rev, true);
-        requireKind('disk', found);
+        // `publish` reads the blocks of a file volume's version.
+        if (!found.point) requireKind('disk', found);
         if (!found.point && found.primary !== this.host) {
           const query = `${encodeURIComponent(rev)}${extents ? '&extents' : ''}`;
           return reply.redirect(`http://${addressOfPrimary(found)}/blocks?${query}`, 307);

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { sourceSchema } from '../api/clone.ts';
 import {
   diskPointSchema,
   diskSizeSchema,
@@ -19,6 +20,7 @@ export const commandSchema = z.discriminatedUnion('kind', [
     nonce: z.string().max(64),
     token: tokenSchema,
     holds: kindSchema,
+    source: sourceSchema.nullable().default(null),
     size: diskSizeSchema,
     parent: diskPointSchema.nullable(),
     tier: tieringSchema.nullable(),

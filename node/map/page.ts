@@ -9,6 +9,8 @@ export type PageId = number;
  *
  *   inner page   1024 f64: page IDs
  *   leaf         256 f64: log addresses, 0 for a hole; then 256 u32: the blocks' CRC-32C
+ *
+ * A clone keeps bitmaps in the checksums of holes beyond its size: see clone/own-blocks.ts.
  */
 export const LEAF_BLOCKS = 256;
 export const INNER_SLOTS = 1024;
@@ -41,7 +43,7 @@ export class Page {
   }
 
   get isEmpty(): boolean {
-    return this.slots.every((slot) => slot === 0);
+    return this.slots.every((slot) => slot === 0) && this.checksums.every((checksum) => checksum === 0);
   }
 }
 

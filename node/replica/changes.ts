@@ -1,3 +1,4 @@
+import { MAX_CLONE_BYTES } from '../api/clone.ts';
 import { hostsOf, type Members, type PinKey, type Point } from '../api/disk.ts';
 import { CloudfsError } from '../api/errors.ts';
 import type { HostId, LogAddress } from '../api/ids.ts';
@@ -55,6 +56,8 @@ function commandFor(
     case 'resize':
       if (change.size < size)
         throw new CloudfsError('invalid', `A disk only grows, and this one has ${size} bytes already.`);
+      if (primary.volume.state.source && change.size > MAX_CLONE_BYTES)
+        throw new CloudfsError('invalid', 'A clone holds at most 512 TiB. Give a smaller size.');
       return change.size === size ? undefined : change;
     case 'rename':
       return change.name === name ? undefined : change;

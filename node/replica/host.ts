@@ -30,6 +30,8 @@ export interface HostOptions {
   directory: string;
   policy: Policy;
   logger: Logger;
+  /** Where clones read their sources. */
+  openImage: Commons['openImage'];
   /** Where tiered disks go, if anywhere. */
   objects?: { store: Store; keys: Keys; compress: Compress };
 }
@@ -52,13 +54,13 @@ export class Host {
   constructor(
     readonly platform: Platform,
     readonly network: Pick<Network, 'send'>,
-    { host, directory, policy, logger, objects }: HostOptions,
+    { host, directory, policy, logger, objects, openImage }: HostOptions,
   ) {
     this.id = host;
     this.policy = policy;
     this.logger = logger;
     this.objects = objects && new SealedStore(objects.store, objects.keys, platform.clock, objects.compress);
-    this.commons = new Commons(platform, new ReadCache(platform.files, `${directory}/cache`, policy.cache));
+    this.commons = new Commons(platform, new ReadCache(platform.files, `${directory}/cache`, policy.cache), openImage);
     this.calls = new Calls(network, platform);
     this.repairPacer = new Pacer(platform.clock, policy.repairBandwidth);
     this.collectPacer = new Pacer(platform.clock, policy.collectBandwidth);

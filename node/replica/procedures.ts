@@ -58,13 +58,13 @@ export function replicaProcedures(
   return {
     replicas: ({ disks }) => (disks?.flatMap((disk) => replicas.get(disk) ?? []) ?? replicas.all()).map(reportOf),
     changes: ({ cursor }) => feed.since(cursor),
-    plan: async ({ kind, size, parent, tier: isWanted }) => {
+    plan: async ({ kind, source, size, parent, tier: isWanted }) => {
       const tier = parent
         ? inheritedTiering(replicas.get(parent.disk), parent)
         : isWanted
           ? await newTiering(host)
           : null;
-      const { disk, entry } = planDisk(host, parent, { holds: kind, size, parent, tier });
+      const { disk, entry } = planDisk(host, parent, { holds: kind, source, size, parent, tier });
       return { disk, genesis: entry.bytes.toString('base64') };
     },
     create: ({ genesis, name, members }) =>

@@ -18,6 +18,7 @@ export function reportOf(replica: Replica): ReplicaReport {
     log: volume
       ? {
           kind: volume.state.kind,
+          source: volume.state.source,
           name: volume.state.name,
           head: headOf(volume.state),
           end: volume.state.end,

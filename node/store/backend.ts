@@ -29,6 +29,10 @@ export class Refusal extends CloudfsError {
   }
 }
 
+// S3 gives these with a 4xx. Its SDK corrects a skewed clock for the next try.
+const PASSING = /^(RequestTimeout|RequestTimeTooSkewed|OperationAborted)$/;
+const ABOUT_CREDENTIALS = /^(ExpiredToken|InvalidToken|TokenRefreshRequired)$/;
+
 /** Quotes only the status and the error's code. The rest of an answer may echo credentials. */
 export function httpRefusal(status: number, reason: string | undefined, retryAfter?: unknown): Refusal {
   const answered = `answered ${status}${reason && /^\w{1,64}$/.test(reason) ? ` (${reason})` : ''}`;
@@ -36,8 +40,10 @@ export function httpRefusal(status: number, reason: string | undefined, retryAft
     return new Refusal('unavailable', `is busy: it ${answered}.`, 1000 * (Number(retryAfter) || 0));
   }
   if (status === 507 || reason === 'QuotaExceeded') return new Refusal('no-space', `is full: it ${answered}.`);
-  if (status === 401 || status === 403) return new Refusal('denied', `${answered}. Check the credentials.`);
-  if (status >= 500 || status === 408 || reason === 'RequestTimeout') return new Refusal('unavailable', `${answered}.`);
+  if (status >= 500 || status === 408 || PASSING.test(reason ?? '')) return new Refusal('unavailable', `${answered}.`);
+  if (status === 401 || status === 403 || ABOUT_CREDENTIALS.test(reason ?? '')) {
+    return new Refusal('denied', `${answered}. Check the credentials.`);
+  }
   return new Refusal('invalid', `${answered}. Check its address.`);
 }
 

@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto';
-import { LRUCache } from 'lru-cache';
 import { codeOf } from '../api/errors.ts';
 import { type Clock, nextTurn } from '../platform/platform.ts';
 import type { Source } from './cache.ts';
 import type { Keys } from './keyring.ts';
+import { LoadingCache } from './loading-cache.ts';
 import { type Compress, Header, headerBytes, pack, readPreamble, SALT_BYTES, sealFrames, tampered } from './sealed.ts';
 import type { Store } from './store.ts';
 
@@ -13,10 +13,7 @@ const PIECES_PER_TURN = 32;
 
 /** A store whose objects are compressed and sealed. Reads fail with `damaged` rather than give a wrong byte. */
 export class SealedStore {
-  readonly #headers = new LRUCache<string, Header>({
-    maxSize: HEADER_CACHE_BYTES,
-    sizeCalculation: (header) => header.memoryBytes,
-  });
+  readonly #headers = new LoadingCache<Header>(HEADER_CACHE_BYTES);
 
   constructor(
     /** For listing and deleting. */
@@ -50,21 +47,21 @@ export class SealedStore {
   }
 
   async #fetch(name: string, sizeBytes: number, first: number, count: number): Promise<Buffer[]> {
-    const read = async (header: Header): Promise<Buffer[]> => {
+    const load = async (): Promise<Header> =>
+      this.#parse(name, await this.store.get(name, { offset: 0, length: headerBytes(sizeBytes) }));
+    const read = async (): Promise<Buffer[]> => {
+      const header = await this.#headers.get(name, load);
       if (header.contentBytes !== sizeBytes) throw tampered(name);
       return header.open(first, count, await this.store.get(name, header.locate(first, count)));
     };
     try {
-      const known = this.#headers.get(name);
-      if (known) return await read(known);
+      return await read();
     } catch (error) {
-      // The same content may have been put again since, under another salt.
       if (codeOf(error) !== 'damaged') throw error;
-      this.#headers.delete(name);
+      // The same content may have been put again, under another salt, since the header was read.
+      this.#headers.forget(name);
+      return read();
     }
-    const header = await this.#parse(name, await this.store.get(name, { offset: 0, length: headerBytes(sizeBytes) }));
-    this.#headers.set(name, header);
-    return read(header);
   }
 
   async #parse(name: string, start: Buffer): Promise<Header> {

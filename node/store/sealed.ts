@@ -118,11 +118,12 @@ export class Header {
     bytes: Buffer,
     private readonly name: string,
     dataKey: Buffer,
+    sealedAs = name,
   ) {
     this.contentBytes = readPreamble(bytes, name).contentBytes;
     const end = headerBytes(this.contentBytes);
     this.#preamble = Buffer.alloc(PREAMBLE_BYTES, bytes);
-    this.#key = deriveKey(dataKey, this.#preamble.subarray(24), `object ${name}`);
+    this.#key = deriveKey(dataKey, this.#preamble.subarray(24), `object ${sealedAs}`);
     const tagAt = end - TAG_BYTES;
     if (!decrypt(this.#key, 0, bytes.subarray(tagAt, end), bytes.subarray(0, tagAt))) throw tampered(name);
     this.#starts = new Float64Array(frameCount(this.contentBytes) + 1).fill(end);

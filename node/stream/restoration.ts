@@ -113,7 +113,7 @@ export async function restoreReplica(
   const { disk, entry } = planDisk(
     host,
     { ...headOf(stored), address: end },
-    { holds: stored.kind, size: stored.size, parent: null, tier },
+    { holds: stored.kind, source: stored.source, size: stored.size, parent: null, tier },
   );
   const token = host.platform.random.token();
   // Retired until it is whole, so that a restart clears it away.

@@ -2,6 +2,7 @@ import { CloudfsError } from '../api/errors.ts';
 import type { LogAddress } from '../api/ids.ts';
 import type { Diff } from '../api/node-procedures.ts';
 import { BLOCK_BYTES } from '../log/entry.ts';
+import { BlockMap } from '../map/block-map.ts';
 import { LEAF_BLOCKS } from '../map/page.ts';
 import { differingLeaves } from '../map/walk.ts';
 import type { Root } from './storage.ts';
@@ -34,6 +35,12 @@ function forkOf(a: Volume, b: Volume): LogAddress {
 
 /** The ranges, from `offset` on, to copy from `to` over `from` to make them equal. It reads no data. */
 export function difference(from: Side, to: Side, offset: number): Diff {
+  const mapped = mappedDifference(from, to, offset);
+  const mapOf = ({ volume, root }: Side): BlockMap => new BlockMap(volume.storage.pages, root.page);
+  return to.volume.storage.inheritance?.difference(mapOf(from), mapOf(to), offset, to.root.size, mapped) ?? mapped;
+}
+
+function mappedDifference(from: Side, to: Side, offset: number): Diff {
   const fork = forkOf(from.volume, to.volume);
   const [before, after] = [from, to].map(({ volume, root }) => ({
     pages: volume.storage.pages.uncached,

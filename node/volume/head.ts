@@ -1,6 +1,7 @@
 import type { Point } from '../api/disk.ts';
 import { CloudfsError } from '../api/errors.ts';
 import type { LogAddress } from '../api/ids.ts';
+import { disinherit } from '../clone/inheritance.ts';
 import { BLOCK_BYTES, blockChecksumOf, continues, type Entry } from '../log/entry.ts';
 import { BlockMap } from '../map/block-map.ts';
 import { damaged } from '../platform/format.ts';
@@ -52,6 +53,7 @@ export class Head {
       this.map.set(first, count, address, BLOCK_BYTES, (index) => blockChecksumOf(entry, blocks + index));
       blocks += count;
     }
+    if (this.state.source) disinherit(this.map, this.state.source, entry.extents);
     applyToState(this.state, entry);
   }
 

@@ -35,8 +35,10 @@ export function readCached(storage: Storage, map: BlockMap, offset: number, into
     end = Math.min(into.length, done + (LEAF_BLOCKS - slot) * BLOCK_BYTES);
     const part = end - done === into.length ? into : into.subarray(done, end);
     const leaf = map.cachedLeaf(block);
+    if (typeof leaf === 'number' || storage.inheritance?.isInLeaf(map, leaf, block, part.length / BLOCK_BYTES))
+      return false;
     if (leaf === undefined) part.fill(0);
-    else if (typeof leaf === 'number' || !readCachedLeaf(storage, leaf, slot, part)) return false;
+    else if (!readCachedLeaf(storage, leaf, slot, part)) return false;
   }
   return true;
 }
@@ -54,12 +56,19 @@ export async function readBytes(storage: Storage, map: BlockMap, offset: number,
     addresses.push(leaf?.slots[slot] ?? 0);
     checksums.push(leaf?.checksums[slot] ?? 0);
   }
+  const inherit = storage.inheritance && addresses.includes(0) && storage.inheritance.filler(map, first, count);
   const blocks = await storage.healer.blocks({ addresses, checksums });
+  if (inherit) await inherit(blocks);
   return blocks.length === length ? blocks : blocks.subarray(offset % BLOCK_BYTES, (offset % BLOCK_BYTES) + length);
 }
 
-/** Holes and data from `offset` on. It may stop short of `length`, to bound its work. */
-export function extentsOf(map: BlockMap, offset: number, length: number): Extent[] {
+/** Holes and data from `offset` on, of one version too. It may stop short of `length`, to bound its work. */
+export async function extentsOf(storage: Storage, map: BlockMap, offset: number, length: number): Promise<Extent[]> {
+  const mapped = mappedExtents(map, offset, length);
+  return storage.inheritance?.extents(map, offset, mapped) ?? mapped;
+}
+
+function mappedExtents(map: BlockMap, offset: number, length: number): Extent[] {
   const extents: Extent[] = [];
   const end = offset + length;
   let position = offset;

@@ -68,5 +68,13 @@ export async function measureSpace(volume: Volume): Promise<Space> {
   const usedBytes = await segments.fileBytes();
   const namedBytes = pins.reduce((sum, { bytes }) => sum + bytes, head.liveBytes);
   const historyBytes = Math.max(0, retainedBytes - namedBytes);
-  return { ...head, usedBytes, pins, historyBytes, garbageBytes: Math.max(0, usedBytes - namedBytes - historyBytes) };
+  const needsSource = storage.inheritance?.has(volume.map) ?? false;
+  return {
+    ...head,
+    needsSource,
+    usedBytes,
+    pins,
+    historyBytes,
+    garbageBytes: Math.max(0, usedBytes - namedBytes - historyBytes),
+  };
 }

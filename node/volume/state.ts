@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { FETCHING_ATTACHMENT, sourceSchema } from '../api/clone.ts';
 import {
   diskPointSchema,
   incarnationSchema,
@@ -33,6 +34,7 @@ const attachmentSchema = z.object({
 export const stateSchema = z.object({
   disk: diskIdSchema,
   kind: kindSchema,
+  source: sourceSchema.nullable(),
   parent: diskPointSchema.nullable(),
   name: z.string().nullable(),
   size: countSchema,
@@ -66,11 +68,12 @@ export type State = z.infer<typeof stateSchema>;
 /** The state that a disk's first entry makes. */
 export function genesisState(entry: Entry): State {
   if (entry.command?.kind !== 'create') throw damaged("This is not a disk's first entry.");
-  const { holds, size, parent, token, tier } = entry.command;
+  const { holds, source, size, parent, token, tier } = entry.command;
   const disk = diskIdSchema.parse(versionOf(entry));
   const state: State = {
     disk,
     kind: holds,
+    source,
     parent,
     name: null,
     size,
@@ -121,6 +124,7 @@ export function bytesChangedBy(entry: Entry): number {
 
 function noteWrite(state: State, entry: Entry): void {
   const { attachment: id, sequence } = originOf(entry);
+  if (id === FETCHING_ATTACHMENT) return;
   let attachment = state.attachments.at(-1);
   if (attachment?.id !== id) {
     attachment = state.attachments.find((known) => known.id === id) ?? { id, sequence, end: 0, zeroEnd: 0 };

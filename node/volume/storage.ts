@@ -1,7 +1,9 @@
 import { LRUCache } from 'lru-cache';
 import { z } from 'zod';
+import type { Source } from '../api/clone.ts';
 import { CloudfsError, codeOf } from '../api/errors.ts';
 import { countSchema, type LogAddress, type VersionId, versionIdSchema } from '../api/ids.ts';
+import type { Image, Inheritance } from '../clone/inheritance.ts';
 import type { PackIndexes } from '../log/segment.ts';
 import { Segments, type Span } from '../log/segments.ts';
 import type { Page, PageId } from '../map/page.ts';
@@ -84,6 +86,7 @@ export class Commons {
   constructor(
     readonly platform: Platform,
     readonly cache: ReadCache,
+    readonly openImage: (source: Source, cache: ReadCache) => Image,
   ) {
     this.pages = new PageCache(platform);
     this.packIndexes = new LRUCache({
@@ -127,6 +130,8 @@ export class Storage {
   /** A segment is rewritten or evicted, never both at once. */
   readonly rewrites = new Serial();
   readonly branches = new Set<Storage>();
+  /** For a clone. It is set when a volume first opens. */
+  inheritance: Inheritance | undefined;
   /** The roots that are being made, by address. */
   readonly replays = new Map<LogAddress, Promise<unknown>>();
   /** Every storage that shares pages with this one, itself included. */

@@ -1,6 +1,7 @@
 import type { Point } from '../api/disk.ts';
 import { CloudfsError, codeOf } from '../api/errors.ts';
 import type { LogAddress } from '../api/ids.ts';
+import { Inheritance } from '../clone/inheritance.ts';
 import { blocksAreIntact, changesContent, continues, type Entry } from '../log/entry.ts';
 import { readEntries } from '../log/reader.ts';
 import type { BlockMap } from '../map/block-map.ts';
@@ -68,6 +69,9 @@ export class Volume {
     this.#head = new Head(storage, checkpoint);
     this.state = this.#head.state;
     this.map = this.#head.map;
+    const { source } = this.state;
+    const { openImage, cache } = storage.commons;
+    if (source) storage.inheritance ??= new Inheritance(openImage(source, cache), source.size);
     this.settled = structuredClone(this.state);
     this.versions = new Versions(storage);
     this.synced = Math.max(checkpoint.address, marks.synced);

@@ -1,3 +1,4 @@
+import type { Source } from '../../node/api/clone.ts';
 import type { HostAddress } from '../../node/api/cluster-procedures.ts';
 import type { DiskPoint, Kind, Member } from '../../node/api/disk.ts';
 import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
@@ -107,16 +108,19 @@ export async function newdisk(
   cluster: Cluster,
   {
     kind,
+    source,
     replicas: count,
     size,
     name,
     tier,
-  }: { kind: Kind; replicas: number; size: number; name?: string | undefined; tier: boolean },
+  }: { kind: Kind; source?: Source; replicas: number; size: number; name?: string | undefined; tier: boolean },
+  check?: (voters: HostId[]) => Promise<unknown>,
 ): Promise<Created> {
   const { roster, calls, names } = cluster;
   return names.whileFree(name, null, async () => {
-    const plan = await calls.node(roster.self)('plan', { kind, size, parent: null, tier });
+    const plan = await calls.node(roster.self)('plan', { kind, source, size, parent: null, tier });
     const voters = await requireHosts(cluster, plan.disk, count, kind === 'files' ? 'newfs' : 'newdisk');
+    await check?.(voters);
     return createReplicas(cluster, { ...plan, name, voters, present: voters, isBranch: false, target: count });
   });
 }
@@ -136,7 +140,12 @@ export async function branch(
   return names.whileFree(name, null, async () => {
     const { point: parent, hosts } = await locateVersion(cluster, revision);
     const [source] = hosts;
-    const plan = await calls.node(source)('plan', { kind: view.best.log.kind, size: parent.size, parent });
+    const plan = await calls.node(source)('plan', {
+      kind: view.best.log.kind,
+      source: view.best.log.source,
+      size: parent.size,
+      parent,
+    });
     const common = { ...plan, name, isBranch: true };
     const { target } = view.best.log.members;
 

@@ -1,4 +1,5 @@
 import pLimit from 'p-limit';
+import { withoutSecrets } from '../../node/api/clone.ts';
 import type { DiskInfo, ReplicaInfo } from '../../node/api/cluster-procedures.ts';
 import type { DiskId, HostId } from '../../node/api/ids.ts';
 import { compareLogs, DiskView, isReadable, type Disk, type Log } from '../catalog/disk-view.ts';
@@ -70,7 +71,7 @@ function describeReplica(
 
 function describeDisk(cluster: Cluster, sighting: Sighting, { attached, mirrorFaults }: Surroundings): DiskInfo {
   const { view } = sighting;
-  const { kind, head, members, name, parent, pins } = view.best.log;
+  const { kind, source, head, members, name, parent, pins } = view.best.log;
   const silentCopies = view.pointers.filter(({ kind, holder }) => kind === 'copy' && !view.answered.has(holder));
   const copyHosts = [...view.copies.map((copy) => copy.host), ...silentCopies.map((pointer) => pointer.holder)];
   const mirrors = copyHosts.map((host) => {
@@ -101,6 +102,7 @@ function describeDisk(cluster: Cluster, sighting: Sighting, { attached, mirrorFa
     mirrors: isLive ? mirrors : [],
     frozen,
     parent,
+    source: source && withoutSecrets(source.url),
     pins,
     attached: [...attached].filter(([, disks]) => disks.includes(view.disk)).map(([host]) => host),
     space: null,

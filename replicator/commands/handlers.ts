@@ -14,6 +14,7 @@ import { remove, removeFrozen } from './remove.ts';
 import { drain, move, progressOfDisk, progressOfDrain, refuseUnfit, setReplicas } from './replica-set.ts';
 import { resolve } from './resolve.ts';
 import { status } from './status.ts';
+import { storeCommands } from './store.ts';
 import { listStored, progressOfUpload, restore, tier } from './tier.ts';
 
 function named({ disk, name }: Disk): { disk: DiskId; name: string | null } {
@@ -24,6 +25,7 @@ function named({ disk, name }: Disk): { disk: DiskId; name: string | null } {
 export function commandHandlers(cluster: Cluster): ServedHandlers<ClusterProcedures> {
   const { roster, calls, finder, names, primaries } = cluster;
   return {
+    ...storeCommands(cluster),
     hosts: async () => {
       await probe(cluster);
       return describeHosts(cluster);

@@ -90,6 +90,7 @@ export class Machine {
       policy: world.policy ?? POLICY,
       logger,
       objects: world.store?.connect(this),
+      openImage: (source) => world.openImage(source),
       onMembers: () => {},
       locate,
     };

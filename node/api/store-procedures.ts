@@ -1,0 +1,32 @@
+import { z } from 'zod';
+import { sourceSchema } from './clone.ts';
+import { diskSizeSchema, kindSchema } from './disk.ts';
+import { countSchema, diskIdSchema, versionIdSchema } from './ids.ts';
+
+const none = z.object({});
+
+export const passwordSchema = z.string().trim().min(1, 'it must not be empty').max(1024, 'it is too long');
+
+export const publishingSchema = z.object({
+  /** What the keys of published files come from, as hex. It opens none of them without its content. */
+  secret: z.hex(),
+  endpoint: z.object({ kind: z.string(), url: z.string() }).nullable(),
+});
+
+/** What a node does for replicators with its store's keys and with published versions, as `POST /store/<name>`. */
+export const storeProcedures = {
+  publishing: { input: none, output: publishingSchema },
+  /** Fetches and verifies a descriptor. */
+  describe: {
+    input: sourceSchema.pick({ url: true }),
+    output: z.object({ kind: kindSchema, size: diskSizeSchema, version: versionIdSchema }),
+  },
+  /** On the primary. `next` is the first byte that the clone still takes from its source. */
+  fetch: { input: z.object({ disk: diskIdSchema }), output: z.object({ next: countSchema.nullable() }) },
+  /** Rewraps the keys. */
+  changePassword: { input: z.object({ password: passwordSchema }), output: none },
+  /** Replaces `store.password` until the node stops. */
+  usePassword: { input: z.object({ password: passwordSchema }), output: none },
+} as const;
+
+export type StoreProcedures = typeof storeProcedures;

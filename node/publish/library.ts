@@ -1,0 +1,63 @@
+import { LRUCache } from 'lru-cache';
+import { type Source, withoutSecrets } from '../api/clone.ts';
+import { CloudfsError } from '../api/errors.ts';
+import { type Endpoint, endpointFor, storeUrlSchema } from '../api/store-url.ts';
+import type { Image } from '../clone/inheritance.ts';
+import type { ReadCache } from '../store/cache.ts';
+import { LoadingCache } from '../store/loading-cache.ts';
+import { openStore } from '../store/open.ts';
+import { PATIENCE } from '../store/patient.ts';
+import { type Descriptor, openDescriptor } from './format.ts';
+import { type Caches, PublishedImage } from './image.ts';
+import { parseReference, type Reference } from './reference.ts';
+import { type Site, WebSite } from './web.ts';
+
+const MAX_SITES = 256;
+const INDEX_CACHE_BYTES = 32 * 2 ** 20;
+const CHUNK_CACHE_BYTES = 32 * 2 ** 20;
+
+/** The published versions that one host reads, and the connections and caches that they share. */
+export class Library {
+  readonly #sites = new LRUCache<string, Site>({ max: MAX_SITES, dispose: (site) => void site.close() });
+  readonly #indexes: Caches['indexes'] = new LoadingCache(INDEX_CACHE_BYTES);
+  readonly #chunks: Caches['chunks'] = new LoadingCache(CHUNK_CACHE_BYTES);
+
+  /** A source in the same kind of store as the host's own is reached at the same endpoint. */
+  constructor(
+    private readonly endpoint: Endpoint | null,
+    private readonly patience = PATIENCE,
+  ) {}
+
+  /** Always asks the source. */
+  async describe(url: string): Promise<Descriptor> {
+    const reference = parseReference(url);
+    const { name, key } = reference;
+    return openDescriptor(await this.#siteOf(reference).get(name), name, key);
+  }
+
+  /** Reaches nothing until the first read. */
+  open({ url }: Source, frames: ReadCache): Image {
+    const caches = { frames, indexes: this.#indexes, chunks: this.#chunks };
+    return new PublishedImage(withoutSecrets(url), caches, {
+      describe: () => this.describe(url),
+      get: (name, range) => this.#siteOf(parseReference(url)).get(name, range),
+    });
+  }
+
+  async close(): Promise<void> {
+    await Promise.all(Array.from(this.#sites.values(), (site) => site.close()));
+  }
+
+  #siteOf({ directory }: Reference): Site {
+    const site = this.#sites.get(directory.href) ?? this.#connect(directory);
+    this.#sites.set(directory.href, site);
+    return site;
+  }
+
+  #connect(directory: URL): Site {
+    if (directory.protocol.startsWith('http')) return new WebSite(directory, this.patience);
+    const url = storeUrlSchema.safeParse(directory.href).data;
+    if (!url) throw new CloudfsError('invalid', `${withoutSecrets(directory.href)} is no store or directory.`);
+    return openStore({ ...url, endpoint: endpointFor(url, this.endpoint) }, this.patience);
+  }
+}

@@ -1,0 +1,60 @@
+import type { Call } from '../../node/api/client.ts';
+import { sourceSchema } from '../../node/api/clone.ts';
+import type { ClusterProcedures } from '../../node/api/cluster-procedures.ts';
+import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
+import type { HostId } from '../../node/api/ids.ts';
+import type { Handlers } from '../../node/api/procedures.ts';
+import { type StoreProcedures, storeProcedures } from '../../node/api/store-procedures.ts';
+import type { Cluster } from '../cluster.ts';
+import { newdisk } from './create.ts';
+import { gather, PROBE } from '../hosts/calls.ts';
+
+/** Longer than a node waits for a source. */
+const REMOTE = { timeoutMs: 240_000 } as const;
+
+type StoreCommands = Pick<Handlers<ClusterProcedures>, 'publishing' | 'clone' | 'fetch' | 'changePassword'>;
+
+/** The commands that concern published versions and the store's password. */
+export function storeCommands(cluster: Cluster): StoreCommands {
+  const { roster, calls, finder, primaries } = cluster;
+  const on =
+    (host: HostId): Call<StoreProcedures> =>
+    async (...call) =>
+      calls.client.procedures(calls.target(host), 'node', '/store', storeProcedures)(...call);
+
+  /** Any replica may become the primary, and the source that one host reads may be a path that another lacks. */
+  const requireReach = (url: string, hosts: HostId[]): Promise<unknown> =>
+    Promise.all(
+      hosts.map((host) =>
+        on(host)('describe', { url }, REMOTE).catch((error: unknown) => {
+          const cause = `On ${roster.describe(host)}: ${messageOf(error)}`;
+          throw new CloudfsError('failed', `No disk was made, since every host must reach the source. ${cause}`);
+        }),
+      ),
+    );
+
+  return {
+    publishing: () => on(roster.self)('publishing', {}),
+    clone: async ({ url, ...disk }) => {
+      const { kind, size, version } = await on(roster.self)('describe', { url }, REMOTE);
+      const source = sourceSchema.safeParse({ url, size }).data;
+      if (!source) throw new CloudfsError('failed', 'A clone holds at most 512 TiB, and that version is larger.');
+      const created = await newdisk(cluster, { ...disk, kind, size, source }, (hosts) => requireReach(url, hosts));
+      return { ...created, version };
+    },
+    fetch: async ({ disk }) => {
+      const view = await finder.disk(disk);
+      const { kind, head } = view.best.log;
+      const { next } = await primaries.ask(view, (host) => on(host)('fetch', { disk: view.disk }, REMOTE));
+      return { next, kind, size: head.size };
+    },
+    changePassword: async (input) => {
+      await on(roster.self)('changePassword', input, { timeoutMs: Infinity }).catch((error: unknown) => {
+        if (codeOf(error) !== 'unavailable') throw error;
+        throw new CloudfsError('unavailable', `${messageOf(error)} Run it again with the same new password.`);
+      });
+      const told = await gather(roster.ids(), (host) => on(host)('usePassword', input, PROBE));
+      return { missed: roster.ids().flatMap((host) => (told.has(host) ? [] : roster.addressOf(host))) };
+    },
+  };
+}

@@ -1,0 +1,36 @@
+import { CloudfsError } from '../../../node/api/errors.ts';
+
+/** A store whose calls can be counted, and made to fail. */
+export class MemoryStore {
+  url = 'memory://test';
+  gets = 0;
+  /** How many more puts and deletes take effect. */
+  changesLeft = Infinity;
+
+  constructor(readonly objects = new Map<string, Buffer>()) {}
+
+  async put(name, bytes) {
+    this.#change();
+    this.objects.set(name, Buffer.from(bytes));
+  }
+
+  async get(name, range?) {
+    this.gets++;
+    const bytes = this.objects.get(name);
+    if (!bytes) throw new CloudfsError('not-found', `No ${name}.`);
+    return range ? bytes.subarray(range.offset, range.offset + range.length) : bytes;
+  }
+
+  async *list(prefix) {
+    for (const [name, { length }] of [...this.objects]) if (name.startsWith(prefix)) yield { name, sizeBytes: length };
+  }
+
+  async delete(name) {
+    this.#change();
+    this.objects.delete(name);
+  }
+
+  #change() {
+    if (this.changesLeft-- <= 0) throw new CloudfsError('unavailable', 'The host crashed.');
+  }
+}
