@@ -11,19 +11,22 @@ export const newfs = clusterCommand(
 )
   .option('--name <NAME>', 'a name to use in place of the ID', nameFrom)
   .option('--from <TAR-OR-DIR>', 'fill it from a directory or a tar archive, or - for a pipe')
-  .action(async (count: string | undefined, flags: ClusterFlags & { name?: string; from?: string }) => {
-    const replicas = replicaCountFrom(count ?? '3');
-    const connection = await connect(flags);
-    if (flags.from !== undefined) {
-      const { importTree } = await import('../trees/import.ts');
-      return print(await importTree(connection, flags.from, replicas, flags.name));
-    }
-    const { disk, hosts } = await connection.call('newdisk', {
+  .option('--tier', 'back it with the object store, so that it can outgrow its hosts and outlive them')
+  .action(async (count: string | undefined, flags: ClusterFlags & { name?: string; from?: string; tier?: boolean }) => {
+    const { name, from, tier } = flags;
+    const input = {
       kind: 'files',
-      replicas,
       size: FILE_VOLUME_BYTES,
-      name: flags.name,
-    });
+      replicas: replicaCountFrom(count ?? '3'),
+      name,
+      tier,
+    } as const;
+    const connection = await connect(flags);
+    if (from !== undefined) {
+      const { importTree } = await import('../trees/import.ts');
+      return print(await importTree(connection, from, input));
+    }
+    const { disk, hosts } = await connection.call('newdisk', input);
     note(`Made a file volume on ${hosts.map(hostLabel).join(', ')}.`);
     print(disk);
   });

@@ -2,7 +2,8 @@ import { constants, createReadStream, openSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { Socket } from 'node:net';
 import { addAbortSignal, Readable } from 'node:stream';
-import { FILE_VOLUME_BYTES } from '../../node/api/disk.ts';
+import type { z } from 'zod';
+import type { ClusterProcedures } from '../../node/api/cluster-procedures.ts';
 import { CloudfsError, messageOf } from '../../node/api/errors.ts';
 import type { DiskId } from '../../node/api/ids.ts';
 import { encodeBatch, MAX_BATCH_MEMBERS, MAX_PATH_BYTES, type Member, showPath } from '../../node/api/tree-batch.ts';
@@ -111,8 +112,7 @@ async function fill(
 export async function importTree(
   connection: Connection,
   path: string,
-  replicas: number,
-  name: string | undefined,
+  { name, ...nameless }: z.input<ClusterProcedures['newdisk']['input']>,
 ): Promise<DiskId> {
   const { call } = connection;
   if (name !== undefined && (await call('exports', {})).some((disk) => disk.name === name)) {
@@ -120,7 +120,7 @@ export async function importTree(
   }
   const signal = stopSignal();
   const items = await openTree(path, signal);
-  const { disk, hosts } = await call('newdisk', { kind: 'files', replicas, size: FILE_VOLUME_BYTES });
+  const { disk, hosts } = await call('newdisk', nameless);
   try {
     const sent = await fill(connection, disk, items, signal);
     if (name !== undefined) await call('rename', { disk, name });

@@ -109,11 +109,14 @@ export class Hold implements OpenFile {
     }
   }
 
-  #call(operation: Operation, data?: Buffer): Promise<Answer> {
+  async #call(operation: Operation, data?: Buffer): Promise<Answer> {
+    const { mount } = this;
     if (this.#closed) throw new FileError('EBADF');
-    if (this.mount.hasLostChanges) throw lostChanges();
-    if (this.mount.backend.claims.isSpoiled(this.number)) throw lostLocks();
-    return this.mount.call(operation, data, this.number);
+    if (mount.backend.claims.isSpoiled(this.number)) throw lostLocks();
+    const answer = mount.hasLostChanges ? undefined : await mount.call(operation, data, this.number);
+    // The loss may have come to light while the call waited.
+    if (!answer || mount.hasLostChanges) throw lostChanges();
+    return answer;
   }
 
   #toHeld({ type, start, length, client, process }: Lock): HeldLock {

@@ -48,8 +48,9 @@ export abstract class CachedBlocks implements BlockSource {
   read(block: number): Buffer {
     const place = this.placeOf(block);
     const bytes = place === 0 ? ZERO_BLOCK : this.#cache.get(this.#prefix + place);
-    if (!bytes) throw new Missing([block]);
-    return bytes;
+    if (bytes) return bytes;
+    if (this.isHole(block)) return ZERO_BLOCK;
+    throw new Missing([block]);
   }
 
   need(blocks: number[]): void {
@@ -66,7 +67,7 @@ export abstract class CachedBlocks implements BlockSource {
     const fetchOne = async (block: number): Promise<void> => {
       const key = this.#keyOf(block);
       // A copy, since the bytes may be a part of something much larger.
-      fetched.set(key, copyOf(await this.bytes(block * BLOCK_BYTES, BLOCK_BYTES)));
+      fetched.set(key, copyOf(await this.load(block)));
     };
     await Promise.all(blocks.map((block) => limit(fetchOne, block)));
   }
@@ -89,12 +90,16 @@ export abstract class CachedBlocks implements BlockSource {
     }
   }
 
+  protected load(block: number): Promise<Buffer> {
+    return this.bytes(block * BLOCK_BYTES, BLOCK_BYTES);
+  }
+
   protected forget(block: number): void {
     this.#cache.delete(this.#keyOf(block));
   }
 
   protected keep(block: number, bytes: Buffer): void {
-    if (!this.isHole(block)) this.#cache.set(this.#keyOf(block), bytes);
+    if (this.placeOf(block) !== 0) this.#cache.set(this.#keyOf(block), bytes);
   }
 
   #keyOf(block: number): string {

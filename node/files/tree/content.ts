@@ -81,7 +81,7 @@ export class Content {
     const end = Math.ceil(attributes.size / BLOCK_BYTES);
     for (let block = Math.ceil(size / BLOCK_BYTES); block < end;) {
       const piece = this.#pieceOf(block);
-      if (piece.used > 0) this.#cut(piece, block);
+      if (piece.used > 0) this.#cut(piece, block, Math.min(end, piece.end));
       block = piece.end;
     }
     const last = Math.floor(size / BLOCK_BYTES);
@@ -103,10 +103,10 @@ export class Content {
     this.#store(piece, used);
   }
 
-  /** Makes holes of the piece from `block` on. */
-  #cut(piece: Piece, block: number): void {
+  /** Makes holes of the piece from `block` on. It has no data past `end`. */
+  #cut(piece: Piece, block: number, end: number): void {
     const place = placeOf(piece, block);
-    const count = piece.end - block;
+    const count = end - block;
     let used = 0;
     if (block > piece.first) {
       const dropped = this.blocks.used(place, place + count)[Symbol.iterator]();

@@ -1,10 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { mkdir, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { expect, test } from 'vitest';
-import { startCluster, waitFor } from '../helpers/cluster.ts';
+import { startCluster, temporaryDirectory, waitFor } from '../helpers/cluster.ts';
 import { storedBytes } from '../helpers/usage.ts';
-import { NfsClient } from './nfs/client.ts';
+import { webServer } from '../store/web-server.ts';
+import { changes, NfsClient } from './nfs/client.ts';
 
 const MIB = 2 ** 20;
 
@@ -56,4 +57,44 @@ test('a tree is imported to three replicas, and deleting its files frees the spa
     await hosts[0].api('gc', { disk: 'shared' });
     return Math.max(...(await stored())) < 4 * MIB;
   });
+});
+
+test('a published tree is cloned lazily and changed, and a tiered one is restored', async () => {
+  const env = { CLOUDFS_STORE_URL: `file://${await temporaryDirectory()}`, CLOUDFS_STORE_PASSWORD: 'for tests only' };
+  const { hosts, directory } = await startCluster(1, { files: true, env });
+  const [host] = hosts;
+  const [tree, site] = [join(directory, 'tree'), join(directory, 'site')];
+  const data = randomBytes(24 * MIB).fill(0, 3 * MIB, 4 * MIB);
+  await mkdir(tree);
+  await writeFile(join(tree, 'big'), data);
+  for (let n = 0; n < 500; n++) await writeFile(join(tree, `file-${n}`), `text ${n}`);
+  await host.cli('newfs', '1', '--tier', '--name', 'base', '--from', tree);
+  const published = await host.cli('publish', 'base', site);
+  const web = await webServer(site);
+  await host.cli('clone', `${web.url}/${basename(published)}`, '--name', 'copy', '--replicas', '1');
+
+  const client = await NfsClient.connect(host);
+  const root = await client.mount('/copy');
+  const big = await client.lookup(root, 'big');
+  expect(await client.text(await client.lookup(root, 'file-7'))).toBe('text 7');
+  // Half over the source's data, and half into its hole.
+  await client.write(big, BigInt(2.5 * MIB), data.fill(1, 2.5 * MIB, 3.5 * MIB).subarray(2.5 * MIB, 3.5 * MIB));
+  expect(await client.status('SETATTR', big, changes({ size: BigInt(5 * MIB + 1) }), 0)).toBe('OK');
+  expect((await client.attributes(big)).used).toBe(BigInt(4.5 * MIB + 4096));
+  expect(await client.status('REMOVE', root, 'file-8')).toBe('OK');
+  await client.write(await client.create(root, 'new'), 5n, 'x');
+  await client.commit(big);
+  expect(web.sentBytes).toBeLessThan(8 * MIB);
+
+  await host.cli('tier', 'base', '--wait');
+  await host.cli('restore', 'base', '--name', 'restored', '--replicas', '1');
+  expect(await client.text(await client.lookup(await client.mount('/restored'), 'file-8'))).toBe('text 8');
+
+  await host.cli('fetch', 'copy');
+  web.stop();
+  expect(await client.text(await client.lookup(root, 'new'))).toBe('\0\0\0\0\0x');
+  expect(await client.text(await client.lookup(root, 'file-499'))).toBe('text 499');
+  for (const at of [2 * MIB, 3 * MIB, 4 * MIB]) {
+    expect((await client.read(big, BigInt(at))).data.equals(data.subarray(at, at + MIB))).toBe(true);
+  }
 });

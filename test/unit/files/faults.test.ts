@@ -168,9 +168,9 @@ test('a client that stays hears that answered changes were lost, and one that ha
       member.cutPower();
     }
     await Promise.all(members.map((member) => member.start()));
+    await expect(file.read(0, 1)).rejects.toMatchObject(errno('EIO'));
     expect(await careless.commit()).not.toBe(verifier);
     await expect(careless.sync()).rejects.toMatchObject(errno('EIO'));
-    await expect(file.read(0, 1)).rejects.toMatchObject(errno('EIO'));
     await careful.sync();
     expect(await textOf(careful, 'kept')).toBe('text');
   }));
