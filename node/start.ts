@@ -69,7 +69,7 @@ async function startFrontEnds(
   const frontEnds: [SocketServer, { port?: number; socket?: string }][] = [
     [new NbdServer(exports, logger, nbd.allow, nbd.poll), nbd],
     [new NfsServer(volumes, logger, nfs.allow, nfs.poll), nfs],
-    [new NinepServer(volumes, logger, ninep.allow), ninep],
+    [new NinepServer(volumes, logger, ninep.allow, ninep.poll), ninep],
   ];
   undo.push(() => Promise.all(frontEnds.map(([server]) => server.close())));
   const places = [];

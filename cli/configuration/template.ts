@@ -51,6 +51,8 @@ poll = true
 # socket = "/run/cloudfs/9p.sock"
 # As for NFS.
 allow = []
+# As for NBD.
+poll = true
 
 [repair]
 # How long a host is away before its replicas are rebuilt elsewhere.

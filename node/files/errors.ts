@@ -35,7 +35,11 @@ export class FileError extends Error {
     readonly code: Errno,
     message: string = code,
   ) {
+    // It is an answer, and as common as a missing name. Taking a stack trace would cost more than the look-up.
+    const { stackTraceLimit } = Error;
+    Error.stackTraceLimit = 0;
     super(message);
+    Error.stackTraceLimit = stackTraceLimit;
   }
 }
 

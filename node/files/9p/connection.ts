@@ -3,6 +3,7 @@ import { messageOf } from '../../api/errors.ts';
 import { type Logger, warnRarely } from '../../api/logger.ts';
 import type { Budget, Load } from '../../sockets/budget.ts';
 import { Inbox } from '../../sockets/inbox.ts';
+import type { Poller } from '../../sockets/poller.ts';
 import { afterPromises, Sender } from '../../sockets/sender.ts';
 import type { Caller, Connection } from '../../sockets/server.ts';
 import { FileError } from '../errors.ts';
@@ -65,6 +66,7 @@ export class NinepConnection implements Connection {
   constructor(
     { socket, logger, denial, isAllowed }: Caller,
     private readonly budget: Budget,
+    private readonly poller: Poller | undefined,
     private readonly newSession: (messageBytes: number) => Session,
   ) {
     this.socket = socket;
@@ -145,6 +147,7 @@ export class NinepConnection implements Connection {
   }
 
   private start(call: Call, body: Buffer): void {
+    if (this.load.requests === 1) this.poller?.noteActivity();
     if (call.type !== Type.version && this.unanswered.has(call.tag)) return this.refuse(call, 'EPROTO');
     try {
       const request = decodeRequest(call.type, body);
@@ -253,6 +256,7 @@ export class NinepConnection implements Connection {
     if (this.unsent) return this.unsent;
     const load = (this.unsent = { requests: 0, bytes: 0 });
     afterPromises(() => {
+      if (this.load.requests === 1) this.poller?.noteActivity();
       this.unsent = undefined;
       this.sender.send(() => this.release(load));
     });

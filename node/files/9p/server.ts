@@ -1,5 +1,6 @@
 import type { Logger } from '../../api/logger.ts';
 import { Budget } from '../../sockets/budget.ts';
+import { Poller } from '../../sockets/poller.ts';
 import { type Caller, type Connection, SocketServer } from '../../sockets/server.ts';
 import type { FileVolumes } from '../file-system.ts';
 import { NinepConnection } from './connection.ts';
@@ -10,19 +11,22 @@ import { Session } from './session.ts';
 export class NinepServer extends SocketServer {
   private readonly budget = new Budget();
   private readonly totals = { fidCount: 0 };
+  private readonly poller: Poller | undefined;
 
   /** `allow` has the addresses and CIDR ranges that are served besides loopback. */
   constructor(
     private readonly volumes: FileVolumes,
     logger: Logger,
     allow: string[] = [],
+    poll = true,
   ) {
     super({ name: '9P', allowSetting: 'ninep.allow', portSetting: 'ninep.port' }, logger, allow);
+    this.poller = poll ? new Poller() : undefined;
   }
 
   protected open(caller: Caller): Connection {
     const newSession = (messageBytes: number): Session =>
       new Session(messageBytes, new Fids(this.totals), this.volumes, caller.logger);
-    return new NinepConnection(caller, this.budget, newSession);
+    return new NinepConnection(caller, this.budget, this.poller, newSession);
   }
 }

@@ -7,6 +7,8 @@ const mount = ({ nfsPort }: Host, path: string, directory: string) =>
   `mount -t nfs -o vers=3,mountvers=3,tcp,nolock,port=${nfsPort},mountport=${nfsPort} $HOST:/${path} ${directory}`;
 
 const epilogue = (mounted: Host, outsider: Host) => `
+  test "$(stat -c %.9Y /mnt/odd/private)" = 1500000000.123456789
+
   step 'copying while the host of the mount dies'
   while_copying restart
   umount /mnt
