@@ -26,7 +26,7 @@ export async function loadPageCacheCalls(): Promise<PageCacheCalls | undefined> 
         return ['EAGAIN', 'EINTR', 'EIO'].includes(getSystemErrorName(-koffi.errno())) ? 0 : undefined;
       },
       evict: (descriptor) =>
-        new Promise((resolve) => fadvise.async(descriptor, 0, 0, POSIX_FADV_DONTNEED, () => resolve())),
+        new Promise((resolve) => void fadvise.async(descriptor, 0, 0, POSIX_FADV_DONTNEED, () => resolve())),
     };
   } catch {
     return undefined;
