@@ -56,7 +56,9 @@ export async function forgetIncarnations(host: Host, state: State): Promise<numb
   const earlier = (await lineagesOf(bucket, tier.family, disk)).filter((lineage) => generationOf(lineage) < generation);
   if (earlier.length === 0) return 0;
   const waiting = await unsettledAmong(bucket, tier.family, tier.heirs);
-  if (!tier.stored?.collected || waiting.length > 0) {
+  // Until the new lineage has passed the point of the `force`, evicted entries are read from the old one.
+  const standsAlone = tier.stored?.collected && tier.stored.end >= (tier.from?.address ?? 0);
+  if (!standsAlone || waiting.length > 0) {
     const next = `Run \`cloudfs tier ${waiting[0] ?? disk} --wait\`, and try again.`;
     throw new CloudfsError('conflict', `What the disk stored before \`force\` is still needed. ${next}`);
   }

@@ -7,6 +7,7 @@ import type { Replicas } from '../replica/replicas.ts';
 import { Bucket } from './bucket.ts';
 import { lineagesOf, purge } from './claims.ts';
 import { Evictor } from './evictor.ts';
+import { generationOf } from './names.ts';
 import { needsPrimary } from './schedule.ts';
 import { Transfers } from './transfers.ts';
 import { Uploader } from './uploader.ts';
@@ -152,8 +153,10 @@ export class Tiering {
     try {
       await known.stopped;
       const bucket = new Bucket(this.host, this.#stop.signal);
-      const lineages = new Set([stored.lineage, ...(await lineagesOf(bucket, stored.family, disk))]);
-      await purge(bucket, stored.family, [...lineages]);
+      // A later incarnation may be in use beyond a partition. It purges its own objects if it is removed too.
+      const lineages = await lineagesOf(bucket, stored.family, disk);
+      const earlier = lineages.filter((lineage) => generationOf(lineage) < generationOf(stored.lineage));
+      await purge(bucket, stored.family, [stored.lineage, ...earlier]);
       if (known.wasPurged) await record.save({ stored: null });
       known.wasPurged = true;
     } catch (error) {

@@ -37,6 +37,7 @@ export function toWritten(answer: Answer): Written {
 export class Hold implements OpenFile {
   /** For each owner that has locked through it, what gives up all that owner's locks. */
   readonly #unlocks = new Map<string, HeldLock>();
+  #lockCalls = 0;
   #closed = false;
 
   constructor(
@@ -75,16 +76,21 @@ export class Hold implements OpenFile {
   async lock(wanted: Lock): Promise<boolean> {
     const lock = this.#toHeld(wanted);
     const { locks } = this.mount.backend.claims;
+    const owner = `${lock.process} ${lock.client}`;
     if (lock.type === 'unlock') {
       const isWhole = lock.start === 0 && lock.end === NO_END;
       if (!isWhole && locks.count >= 2 * MAX_LOCKS) throw new FileError('ENOLCK');
       // At once, since another host may get the range before the answer comes.
       locks.set(lock);
+      // Closing this file must not drop a lock that the owner later takes through another.
+      if (isWhole && this.#lockCalls === 0) this.#unlocks.delete(owner);
     } else {
-      if (this.#unlocks.size >= MAX_LOCKS) throw new FileError('ENOLCK');
-      this.#unlocks.set(`${lock.process} ${lock.client}`, { ...lock, type: 'unlock', start: 0, end: NO_END });
+      if (!this.#unlocks.has(owner) && this.#unlocks.size >= MAX_LOCKS) throw new FileError('ENOLCK');
+      this.#unlocks.set(owner, { ...lock, type: 'unlock', start: 0, end: NO_END });
     }
-    return (await this.#call({ kind: 'lock', hold: this.number, lock, isTest: false })).result === null;
+    this.#lockCalls++;
+    const answer = this.#call({ kind: 'lock', hold: this.number, lock, isTest: false });
+    return (await answer.finally(() => this.#lockCalls--)).result === null;
   }
 
   async testLock(wanted: Lock): Promise<Lock | undefined> {

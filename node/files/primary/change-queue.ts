@@ -12,6 +12,8 @@ export interface Work<Result> {
   link: Token;
   /** The log remembers the highest that each link has had made. */
   id: number;
+  /** Throws if nobody waits for the work any more. */
+  checkWanted?(): void;
   /** One attempt. If it throws, it has changed nothing. */
   run(tree: Tree): Result;
 }
@@ -24,9 +26,20 @@ interface Job {
   reject(error: unknown): void;
 }
 
+/** Rejects the job if it is not. */
+function isStillWanted(job: Job): boolean {
+  try {
+    job.work.checkWanted?.();
+    return true;
+  } catch (error) {
+    job.reject(error);
+    return false;
+  }
+}
+
 /** Turns changes into entries. Those that come together from one host share an entry, and so its blocks. */
 export class ChangeQueue {
-  readonly #jobs: Job[] = [];
+  #jobs: Job[] = [];
   #running = false;
 
   constructor(
@@ -47,6 +60,8 @@ export class ChangeQueue {
   }
 
   #enqueue(job: Job): void {
+    // Writes can wait for long, while clients connect again and send theirs once more.
+    if (!this.primary.takesWrites) this.#jobs = this.#jobs.filter(isStillWanted);
     this.#jobs.push(job);
     if (!this.#running) void this.#run();
   }

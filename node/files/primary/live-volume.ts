@@ -136,7 +136,7 @@ export class LiveVolume implements Readable {
       return reply;
     };
     try {
-      return await this.#changes.add({ link, id: call.id, run });
+      return await this.#changes.add({ link, id: call.id, run, checkWanted: () => requireOngoing(source) });
     } catch (error) {
       if (hold !== undefined && !source.isOver) this.holders.release(host, hold);
       throw error;

@@ -38,6 +38,15 @@ test.each(['unlock', 'clunk', 'version', 'hang-up'])('a waiting lock is taken af
   expect(await waiting).toBe(TAKEN);
 });
 
+test('closing a file that was unlocked leaves a lock that its owner has taken through another', async () => {
+  const { one, two, ofOne, ofTwo } = await startRivals();
+  await one.lock(ofOne, WRITE_LOCK);
+  await one.lock(ofOne, UNLOCK);
+  expect(await one.lock(await one.open('file'), WRITE_LOCK)).toBe(TAKEN);
+  await one.call('clunk', ofOne);
+  expect(await two.lock(ofTwo, WRITE_LOCK)).toBe(BLOCKED);
+});
+
 test('a wait for a lock ends by itself, or with a flush, and leaves no lock', async () => {
   const { one, two, ofOne, ofTwo } = await startRivals();
   await one.lock(ofOne, WRITE_LOCK);

@@ -168,6 +168,20 @@ test('an old incarnation that goes on collecting takes nothing from the forced o
     expect(await cluster.readAll(c, disk)).toEqual(content);
   }));
 
+test('removing the old incarnation leaves the objects of the forced one', () =>
+  tieredStory(NO_HISTORY, async (cluster, a, b, c) => {
+    const { disk, content } = await storedDisk(cluster, cluster.machines);
+    await cluster.scheduler.sleep(10_000);
+    isolate(cluster, c);
+    await c.ask('force', { disk });
+    await cluster.until(async () => (await logOf(c, disk)).tier.independent);
+    await cluster.change(disk, { kind: 'remove' });
+    await cluster.scheduler.sleep(120_000);
+    for (const machine of [a, b]) expect(machine.node.replicas.get(disk).condition).toBe('removed');
+    expect(await cluster.readAll(c, disk)).toEqual(content);
+    await expectRestores(cluster, disk, content);
+  }));
+
 test('a branch of a frozen replica keeps the writes that only that replica had', () =>
   tieredStory({}, async (cluster) => {
     const { disk, content } = await storedDisk(cluster, cluster.machines);
