@@ -4,7 +4,17 @@ import { bootGuest, GUEST_LIMIT, needsGuest } from '../helpers/guest.ts';
 import { NbdClient } from '../helpers/nbd-client.ts';
 import { newDisk, settledPrimary } from './disks.ts';
 
+/**
+ * On a busy processor, Linux 6.1 may give several connections' receivers to one rescuer thread, which runs only the
+ * first. Replies on the others are then never read, whatever the server. So `attach` counts the receivers.
+ */
 const FUNCTIONS = `
+  receivers() { cat /proc/[0-9]*/stack 2>/dev/null | grep -c recv_work || true; }
+  attach() { local wanted=$(($(receivers) + 4))
+    for attempt in 1 2 3 4 5; do nbd-client $HOST "$1" "$3" -N "$2" -connections 4
+      for look in $(seq 10); do (($(receivers) < wanted)) || { dmesg -C; return; }; done
+      nbd-client -d "$3"; until (($(receivers) == wanted - 4)); do :; done
+    done; false; }
   fill() { mkdir -p "$1"; for n in $(seq "$2"); do head -c $((n * $3)) /dev/urandom | tee "/tmp/copy" > "$1/$n"
     echo "$(md5sum < /tmp/copy | cut -c-32)  $1/$n" >> /tmp/sums; done; }
   verify() { md5sum --quiet -c /tmp/sums; echo "$(wc -l < /tmp/sums) files match"; }
@@ -12,7 +22,7 @@ const FUNCTIONS = `
 `;
 
 function attach(host: Host, disk: string, device: string): string {
-  return `nbd-client $HOST ${host.nbdPort} ${device} -N ${disk} -connections 4`;
+  return `attach ${host.nbdPort} ${disk} ${device}`;
 }
 
 /** Starts four hosts, and a guest that runs `script` with fresh ext4 on /mnt, through the host with no replica. */
