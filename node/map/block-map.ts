@@ -33,6 +33,11 @@ export class BlockMap implements PageSource {
     return this.#changedBytes;
   }
 
+  /** Changed or frozen. */
+  get unstoredBytes(): number {
+    return this.#changedBytes + this.#frozenBytes;
+  }
+
   page(id: PageId): Page {
     return this.#changed.get(id) ?? this.#frozen.get(id) ?? this.store.page(id);
   }
@@ -112,6 +117,7 @@ export class BlockMap implements PageSource {
   }
 
   thaw(): void {
+    this.store.keepCached(this.#frozen);
     this.#frozen = NO_PAGES;
     this.store.cache.unstoredBytes -= this.#frozenBytes;
     this.#frozenBytes = 0;
@@ -119,7 +125,7 @@ export class BlockMap implements PageSource {
 
   /** Takes this map's pages out of the host's count. */
   close(): void {
-    this.store.cache.unstoredBytes -= this.#changedBytes + this.#frozenBytes;
+    this.store.cache.unstoredBytes -= this.unstoredBytes;
     this.#changedBytes = this.#frozenBytes = 0;
   }
 
@@ -127,6 +133,7 @@ export class BlockMap implements PageSource {
     if (this.#changed.has(id)) return id;
     const page = new Page(height === 0, id === 0 ? undefined : this.page(id).bytes);
     const copy = this.store.cache.allocate();
+    this.store.superseded(id);
     this.#changed.set(copy, page);
     this.#changedBytes += page.bytes.length;
     this.store.cache.unstoredBytes += page.bytes.length;

@@ -1,10 +1,13 @@
 import { LRUCache } from 'lru-cache';
-import { fromDatabase, seal, sortable, unseal } from '../platform/format.ts';
+import { codeOf } from '../api/errors.ts';
+import { bytesOf, fromDatabase, seal, sortable, toFloats, unseal } from '../platform/format.ts';
 import type { Platform, Put } from '../platform/platform.ts';
 import { LEAF_BYTES, Page, type PageId, type PageSource } from './page.ts';
 
 const NEXT_ID_KEY = 'next-page';
 const OBJECT_OVERHEAD_BYTES = 400;
+/** The database copies a batch several times over, so a batch takes no more than this share of the cache's size. */
+const BATCH_SHARE = 1 / 32;
 
 function decode(id: PageId, stored: Buffer | undefined): Page {
   const content = unseal(stored, `Page ${id} of the block map`);
@@ -36,7 +39,7 @@ export class PageCache {
     return this.#nextId++;
   }
 
-  /** Belongs in every batch that stores pages. */
+  /** Must be stored no later than any new page. */
   counter(): Put {
     return { key: NEXT_ID_KEY, value: seal(Buffer.from(String(this.#nextId))) };
   }
@@ -77,18 +80,58 @@ export class PageStore implements PageSource {
   /** For walks over whole maps, which must not push the pages in use out of the cache. */
   readonly uncached: PageSource = { page: (id) => this.cache.stored.peek(id) ?? this.load(id) };
 
-  puts(added: ReadonlyMap<PageId, Page>, freed: readonly PageId[]): Put[] {
-    return [
-      ...[...added].map(([id, page]) => ({ key: this.#keyOf(id), value: seal(page.bytes) })),
-      ...freed.map((id) => ({ key: this.#keyOf(id) })),
-      this.cache.counter(),
-    ];
+  /** A map has made its own copy of the page, so only older versions still read it. */
+  superseded(id: PageId): void {
+    this.cache.stored.delete(id);
   }
 
-  /** Follows a batch of `puts` that was written. */
-  written(added: ReadonlyMap<PageId, Page>, freed: readonly PageId[]): void {
+  /**
+   * Stores `added`, and then in one atomic step writes `puts` and deletes `freed`. Pages that do not fit in that
+   * step go ahead of it, after a list of them: if the step is never taken, the next call deletes them.
+   */
+  async commit(added: ReadonlyMap<PageId, Page>, freed: readonly PageId[], puts: Put[]): Promise<void> {
+    const { database, limits } = this.cache.platform;
+    const batchPages = Math.ceil((BATCH_SHARE * limits.pageCacheBytes) / LEAF_BYTES);
+    const putsOf = (pages: [PageId, Page][]): Put[] =>
+      pages.map(([id, page]) => ({ key: this.#keyOf(id), value: seal(page.bytes) }));
+    // In the order of their keys, the database need not merge the batches.
+    const ahead = [...added].sort(([a], [b]) => a - b);
+    const last = ahead.splice(-batchPages);
+    const leftovers = this.#leftovers().map((id) => ({ key: this.#keyOf(id) }));
+    if (ahead.length > 0) {
+      const list = seal(bytesOf(Float64Array.from(ahead, ([id]) => id)));
+      await database.write([...leftovers.splice(0), { key: this.#aheadKey, value: list }, this.cache.counter()]);
+      while (ahead.length > 0) await database.write(putsOf(ahead.splice(0, batchPages)));
+    }
+    await database.write([
+      ...leftovers,
+      ...putsOf(last),
+      ...freed.map((id) => ({ key: this.#keyOf(id) })),
+      { key: this.#aheadKey },
+      this.cache.counter(),
+      ...puts,
+    ]);
     for (const id of freed) this.cache.stored.delete(id);
-    for (const [id, page] of added) this.cache.stored.set(id, page);
+  }
+
+  /** For pages that have just been stored, and that are about to be used. */
+  keepCached(pages: ReadonlyMap<PageId, Page>): void {
+    for (const [id, page] of pages) this.cache.stored.set(id, page);
+  }
+
+  #leftovers(): PageId[] {
+    try {
+      const list = this.cache.platform.database.get(this.#aheadKey);
+      return list ? [...toFloats(unseal(list, 'The list of uncommitted pages'))] : [];
+    } catch (error) {
+      // Leaking them is the safe side.
+      if (codeOf(error) === 'damaged') return [];
+      throw error;
+    }
+  }
+
+  get #aheadKey(): string {
+    return `${this.prefix}ahead`;
   }
 
   #keyOf(id: PageId): string {

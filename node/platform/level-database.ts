@@ -26,7 +26,9 @@ function reasonOf(error: unknown): unknown {
 }
 
 async function openStore(path: string): Promise<Store> {
-  const store: Store = new Level(path, { valueEncoding: 'buffer', cacheSize: 2 ** 20, maxOpenFiles: 128 });
+  // Open tables are mapped into memory, so they are as few and as small as LevelDB allows.
+  const tables = { maxOpenFiles: 74, maxFileSize: 2 ** 20, writeBufferSize: 2 ** 21 };
+  const store: Store = new Level(path, { valueEncoding: 'buffer', cacheSize: 2 ** 20, ...tables });
   await store.open();
   return store;
 }

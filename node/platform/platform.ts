@@ -71,7 +71,7 @@ export interface Random {
 /** Sizes that the simulation shrinks, so that a short run crosses each of them many times. */
 export interface Limits {
   segmentBytes: number;
-  /** The most log between two checkpoints. */
+  /** The log between two checkpoints, unless its writes are scattered widely. */
   checkpointBytes: number;
   pageCacheBytes: number;
 }

@@ -1,8 +1,11 @@
 import { codeOf } from '../api/errors.ts';
 import { HEADER_BYTES } from '../log/segment.ts';
 import { BLOCK_BYTES } from '../log/entry.ts';
-import { batchesOf, liveBytesOf, type LiveSpan, liveSpans, withFloorRoots } from './live-blocks.ts';
-import type { Storage } from './storage.ts';
+import type { Span } from '../log/segments.ts';
+import { LEAF_BLOCKS } from '../map/page.ts';
+import { lastAtMost } from '../platform/search.ts';
+import { batchesOf, liveBytesOf, liveIn, type LiveSpan, visitLeaves, withFloorRoots } from './live-blocks.ts';
+import type { Root, Storage } from './storage.ts';
 
 /**
  * A segment is rewritten when less than this share of it is live. Rewriting at share u writes u / (1 - u)
@@ -13,6 +16,28 @@ export const LIVE_SHARE = { busy: 0.5, thorough: 0.82 } as const;
 
 /** Called after each piece of IO. It paces the job, and throws to stop it. */
 export type Spend = (bytes: number) => Promise<void>;
+
+/**
+ * How many blocks of each span are live for certain. Counting takes no memory for each block, as listing does. It
+ * leaves out the blocks that a rollback brought back, which might be counted twice.
+ */
+async function countLive(storage: Storage, roots: Root[], spans: Span[]): Promise<number[]> {
+  const counts = spans.map(() => 0);
+  const starts = Float64Array.from(spans, ({ start }) => start);
+  const startOf = (index: number): number | undefined => starts[index];
+  for (const [index, root] of roots.entries()) {
+    const before = roots[index - 1];
+    await visitLeaves(storage, root, before, ({ leaf }) => {
+      for (let slot = 0; slot < LEAF_BLOCKS; slot++) {
+        const address = leaf.slots[slot] ?? 0;
+        if (address < (before?.address ?? 1)) continue;
+        const at = lastAtMost(spans.length, startOf, address);
+        if (address < (spans[at]?.end ?? 0)) counts[at] = (counts[at] ?? 0) + 1;
+      }
+    });
+  }
+  return counts;
+}
 
 /** Rewrites neighbouring spans as one pack. Blocks keep their addresses, so no map changes. */
 async function repack(storage: Storage, spans: LiveSpan[], spend: Spend): Promise<void> {
@@ -43,8 +68,10 @@ async function repack(storage: Storage, spans: LiveSpan[], spend: Spend): Promis
 export function collect(storage: Storage, liveShare: number, spend: Spend): Promise<boolean> {
   const { segments, platform } = storage;
   const { segmentBytes } = platform.limits;
-  const isSparse = (span: LiveSpan): boolean =>
-    liveBytesOf(span) < liveShare * (span.fileBytes - HEADER_BYTES - BLOCK_BYTES);
+  const isSparseWith = (span: Span, blocks: number): boolean =>
+    blocks * BLOCK_BYTES < liveShare * (span.fileBytes - HEADER_BYTES - BLOCK_BYTES);
+  const isSparse = (span: LiveSpan): boolean => isSparseWith(span, span.addresses.length);
+  const isSmall = (span: Span): boolean => span.fileBytes < segmentBytes / 4;
   const isDead = (span: LiveSpan): boolean => span.addresses.length === 0 && span.fileBytes > 0;
   let complete = true;
   let run: LiveSpan[] = [];
@@ -66,7 +93,10 @@ export function collect(storage: Storage, liveShare: number, spend: Spend): Prom
   };
 
   return withFloorRoots(storage, async (roots, floor) => {
-    for await (const span of liveSpans(storage, roots, segments.start, segments.boundaryAtMost(floor))) {
+    const spans = await storage.localSpans(segments.start, segments.boundaryAtMost(floor));
+    const counts = spans.length > 0 ? await countLive(storage, roots, spans) : [];
+    const candidates = spans.filter((span, index) => isSmall(span) || isSparseWith(span, counts[index] ?? 0));
+    for await (const span of liveIn(storage, roots, candidates)) {
       await spend(0);
       if (isDead(span)) {
         await attempt([span]);
@@ -74,7 +104,7 @@ export function collect(storage: Storage, liveShare: number, spend: Spend): Prom
       }
       // The old files stay until the new one is whole, so a host with little room takes small steps.
       const packBytes = Math.min(segmentBytes, platform.files.freeBytes() / 4);
-      const joins = isSparse(span) || span.fileBytes < segmentBytes / 4;
+      const joins = isSparse(span) || isSmall(span);
       const isApart = span.start !== (run.at(-1)?.end ?? span.start);
       if (!joins || isApart || runBytes + liveBytesOf(span) > packBytes) await finishRun();
       if (!joins) continue;

@@ -249,15 +249,13 @@ export class Storage {
       );
       this.#next = manifest;
       try {
-        await this.platform.database.write([
-          ...this.pages.puts(pages, freed),
+        await this.pages.commit(pages, freed, [
           ...stateless.map(({ address }) => ({ key: this.#stateKey(address) })),
           ...(state ? [{ key: this.#stateKey(state.end), value: sealJson(state) }] : []),
           ...puts,
           { key: this.#manifestKey, value: sealJson(manifest) },
         ]);
         this.#manifest = manifest;
-        this.pages.written(pages, freed);
       } finally {
         this.#next = undefined;
       }

@@ -16,8 +16,10 @@ import { Versions } from './versions.ts';
 /** Bounds the replay of a log of small entries, as `checkpointBytes` does for large ones. */
 const CHECKPOINT_VERSIONS = 32_768;
 const SMALL_MAP_BYTES = 256 * 1024;
-/** How far the log may run ahead of its checkpoints, as a multiple of their spacing. */
-const MAX_CHECKPOINTS_BEHIND = 3;
+/** How far the log may run past a checkpoint that is due, as a multiple of `checkpointBytes`. */
+const MAX_CHECKPOINTS_BEHIND = 2;
+/** Scattered writes make a checkpoint dear, so one whose pages would fill the cache waits this much longer. */
+const STRETCH = { forFullCache: 6, most: 4 };
 
 /** What a replica noted outside its log, and how far to trust the log. */
 export interface Marks {
@@ -119,7 +121,7 @@ export class Volume {
   get congested(): boolean {
     const { checkpointBytes, pageCacheBytes } = this.storage.platform.limits;
     return (
-      this.state.end - this.settled.end > MAX_CHECKPOINTS_BEHIND * checkpointBytes ||
+      this.state.end - this.settled.end > this.#spacingBytes + MAX_CHECKPOINTS_BEHIND * checkpointBytes ||
       this.map.changedBytes > pageCacheBytes
     );
   }
@@ -238,12 +240,18 @@ export class Volume {
     this.#checkpoint();
   }
 
-  #isCheckpointDue(): boolean {
+  get #spacingBytes(): number {
     const { checkpointBytes, pageCacheBytes } = this.storage.platform.limits;
+    const stretch = (STRETCH.forFullCache * this.map.unstoredBytes) / pageCacheBytes;
+    return checkpointBytes * Math.min(Math.max(1, stretch), STRETCH.most);
+  }
+
+  #isCheckpointDue(): boolean {
+    const { pageCacheBytes } = this.storage.platform.limits;
     const { changedBytes } = this.map;
     return (
       this.#checkpointWanted ||
-      this.state.end - this.settled.end >= checkpointBytes ||
+      this.state.end - this.settled.end >= this.#spacingBytes ||
       this.versions.recentCount >= CHECKPOINT_VERSIONS ||
       (changedBytes >= SMALL_MAP_BYTES && this.storage.commons.pages.unstoredBytes >= pageCacheBytes)
     );

@@ -6,13 +6,23 @@ import { differingLeaves, unsharedPages } from '../../../node/map/walk.ts';
 
 function emptyStore() {
   const stored = new Map();
-  const platform = { database: stored, clock: { wallMs: () => 1 }, limits: { pageCacheBytes: 20_000 } };
-  const pages = new PageStore(new PageCache(platform), 'test');
-  const commit = (added, freed) => {
-    for (const { key, value } of pages.puts(added, freed)) void (value ? stored.set(key, value) : stored.delete(key));
-    pages.written(added, freed);
+  const database = {
+    writesLeft: Infinity,
+    get: (key) => stored.get(key),
+    async write(batch) {
+      if (database.writesLeft-- === 0) throw new Error('The power is cut.');
+      for (const { key, value } of batch) void (value ? stored.set(key, value) : stored.delete(key));
+    },
   };
-  return { pages, commit, pageCount: () => [...stored.keys()].filter((key) => key.startsWith('page/')).length };
+  const platform = { database, clock: { wallMs: () => 1 }, limits: { pageCacheBytes: 20_000 } };
+  const pages = new PageStore(new PageCache(platform), 'test');
+  const commit = (added, freed) => pages.commit(added, freed, []);
+  return {
+    pages,
+    database,
+    commit,
+    pageCount: () => [...stored.keys()].filter((key) => key.startsWith('page/')).length,
+  };
 }
 
 function contentOf(pages, root) {
@@ -32,8 +42,8 @@ const operation = fc.oneof(
   fc.record({ kind: fc.constantFrom('freeze', 'drop'), first: fc.nat() }),
 );
 
-test('frozen roots keep their content, and dropping all of them frees every page', () => {
-  const property = fc.property(fc.array(operation, { maxLength: 40, size: 'max' }), (operations) => {
+test('frozen roots keep their content, and dropping all of them frees every page', async () => {
+  const property = fc.asyncProperty(fc.array(operation, { maxLength: 40, size: 'max' }), async (operations) => {
     const { pages, commit, pageCount } = emptyStore();
     const map = new BlockMap(pages, 0);
     const model = new Map();
@@ -57,29 +67,45 @@ test('frozen roots keep their content, and dropping all of them frees every page
         for (const block of model.keys()) if (block >= first && block < first + count) model.delete(block);
       } else if (kind === 'freeze') {
         const frozen = map.freeze();
-        commit(frozen.pages, []);
+        await commit(frozen.pages, []);
         map.thaw();
         roots.push({ root: frozen.root, content: new Map(model) });
       } else if (roots.length > 1) {
-        drop(roots.splice(first % (roots.length - 1), 1));
+        await drop(roots.splice(first % (roots.length - 1), 1));
       }
     }
     const sorted = (content) => [...content].sort(([a], [b]) => a - b).join();
     for (const { root, content } of roots) expect(sorted(contentOf(pages, root))).toBe(sorted(content));
-    drop(roots.splice(0));
+    await drop(roots.splice(0));
     expect(pageCount()).toBe(0);
     expect(pages.cache.unstoredBytes).toBe(0);
   });
-  fc.assert(property, { seed: 1, numRuns: 150 });
+  await fc.assert(property, { seed: 1, numRuns: 150 });
 });
 
-test('trimming a whole petabyte reads no page', () => {
+test('trimming a whole petabyte reads no page', async () => {
   const { pages, commit } = emptyStore();
   const map = new BlockMap(pages, 0);
   for (let block = 0; block < 2 ** 38; block += 2 ** 33) map.set(block, 1, 4096, 0, () => 1);
-  commit(map.freeze().pages, []);
+  await commit(map.freeze().pages, []);
   map.thaw();
   pages.page = () => expect.unreachable();
   map.clear(0, 2 ** 38);
   expect(map.root).toBe(0);
+});
+
+test.for([1, 3, 7])('a commit that is cut off after %i batches leaves no page behind the next', async (batches) => {
+  const { pages, database, commit, pageCount } = emptyStore();
+  const mapOf = (leaves) => {
+    const map = new BlockMap(pages, 0);
+    map.set(0, leaves * 256, 4096, 4096, () => 1);
+    return map.freeze();
+  };
+  database.writesLeft = batches;
+  await expect(commit(mapOf(4).pages, [])).rejects.toThrow('power');
+  expect(pageCount()).toBe(batches);
+  const next = mapOf(2);
+  await commit(next.pages, []);
+  expect(pageCount()).toBe(next.pages.size);
+  expect(contentOf(pages, next.root).size).toBe(512);
 });
