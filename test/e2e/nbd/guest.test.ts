@@ -10,7 +10,7 @@ import { newDisk, settledPrimary } from './disks.ts';
  */
 const FUNCTIONS = `
   receivers() { cat /proc/[0-9]*/stack 2>/dev/null | grep -c recv_work || true; }
-  attach() { local wanted=$(($(receivers) + 4))
+  attach() { dmesg -c >> /tmp/kernel; local wanted=$(($(receivers) + 4))
     for attempt in 1 2 3 4 5; do nbd-client $HOST "$1" "$3" -N "$2" -connections 4
       for look in $(seq 10); do (($(receivers) < wanted)) || { dmesg -C; return; }; done
       nbd-client -d "$3"; until (($(receivers) == wanted - 4)); do :; done
@@ -18,7 +18,8 @@ const FUNCTIONS = `
   fill() { mkdir -p "$1"; for n in $(seq "$2"); do head -c $((n * $3)) /dev/urandom | tee "/tmp/copy" > "$1/$n"
     echo "$(md5sum < /tmp/copy | cut -c-32)  $1/$n" >> /tmp/sums; done; }
   verify() { md5sum --quiet -c /tmp/sums; echo "$(wc -l < /tmp/sums) files match"; }
-  finish() { cd /; umount /mnt; e2fsck -fn "$1"; ! dmesg | grep -E 'I/O error|EXT4-fs error|timed out'; }
+  finish() { cd /; umount /mnt; e2fsck -fn "$1"; dmesg >> /tmp/kernel
+    ! grep -E 'I/O error|EXT4-fs error|timed out' /tmp/kernel; }
 `;
 
 function attach(host: Host, disk: string, device: string): string {
