@@ -6,7 +6,9 @@ import { printTable } from './helpers/report.ts';
 import { cloudfsDisk } from './helpers/targets.ts';
 
 test.for(['1g', '10g'])('%s written at random', { timeout: 1_800_000 }, async (size) => {
-  const cluster = await startCluster(3, { separate: true });
+  // What `cloudfs up` and the systemd unit give a node.
+  const env = { UV_THREADPOOL_SIZE: '16', MALLOC_ARENA_MAX: '1' };
+  const cluster = await startCluster(3, { separate: true, env });
   const { disk, target, members } = await cloudfsDisk(cluster, 3, size);
   const written = await measure(target, RANDOM_WRITES, size);
   await measure(target, RANDOM_READS, size, ...lasting(3));
