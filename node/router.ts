@@ -2,6 +2,7 @@ import type { Logger } from 'pino';
 import { z } from 'zod';
 import type { HostId } from './api/ids.ts';
 import { fileAnswerSchema, fileRequestSchema } from './files/messages.ts';
+import { decodeGatewayHeader, encodeGatewayHeader } from './gateway/header.ts';
 import { gatewayAnswerSchema, gatewayRequestSchema } from './gateway/messages.ts';
 import type { Lane, Network } from './peer/network.ts';
 import { answerSchema } from './replica/calls.ts';
@@ -22,6 +23,24 @@ type Deliver = (from: HostId, message: Message, payload: Buffer) => void;
 
 const NO_PAYLOAD = Buffer.alloc(0);
 
+function encodeHeader(message: Message): object {
+  switch (message.type) {
+    case 'raft':
+      return encodeRaftHeader(message) ?? message;
+    case 'read':
+    case 'write':
+    case 'flush':
+    case 'done':
+      return encodeGatewayHeader(message);
+    default:
+      return message;
+  }
+}
+
+export function decodeBinaryHeader(header: Buffer): Message | undefined {
+  return decodeRaftHeader(header) ?? decodeGatewayHeader(header);
+}
+
 /** Checks what other hosts send. What this host sends to itself skips the wire, but still arrives later and in order. */
 export class Router {
   #deliver: Deliver = () => undefined;
@@ -34,9 +53,7 @@ export class Router {
   ) {}
 
   send(to: HostId, lane: Lane, header: Message, payload?: readonly Buffer[]): void {
-    if (to !== this.self) {
-      return this.network.send(to, lane, (header.type === 'raft' && encodeRaftHeader(header)) || header, payload);
-    }
+    if (to !== this.self) return this.network.send(to, lane, encodeHeader(header), payload);
     const whole = payload && payload.length > 1 ? Buffer.concat(payload) : (payload?.[0] ?? NO_PAYLOAD);
     if (this.#local.push({ header, payload: whole }) === 1) void Promise.resolve().then(() => this.#drain());
   }
@@ -44,8 +61,8 @@ export class Router {
   listen(receiver: Deliver): void {
     this.#deliver = receiver;
     this.network.listen((from, header, payload) => {
-      const raft = header instanceof Buffer ? decodeRaftHeader(header) : undefined;
-      if (raft) return this.#deliver(from, raft, payload);
+      const frequent = header instanceof Buffer ? decodeBinaryHeader(header) : undefined;
+      if (frequent) return this.#deliver(from, frequent, payload);
       const message = messageSchema.safeParse(header);
       if (message.success) this.#deliver(from, message.data, payload);
       else this.logger.warn({ from, problem: z.prettifyError(message.error) }, 'Dropped a malformed message');

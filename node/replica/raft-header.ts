@@ -1,4 +1,4 @@
-import { diskIdSchema } from '../api/ids.ts';
+import { NAMES_END, readNames, writeNames } from '../peer/header-names.ts';
 import type { Room } from '../platform/platform.ts';
 import type { RaftMessage } from '../raft/messages.ts';
 import type { ReplicaMessage } from './messages.ts';
@@ -19,12 +19,10 @@ type Envelope = Extract<ReplicaMessage, { type: 'raft' }>;
 const APPEND = 1;
 const ACK = 2;
 const ROOMS: Room[] = ['ample', 'low', 'full'];
-const NAMES_START = 4;
-const NUMBERS_START = 40;
 const HEADER_BYTES = 112;
 
 const scratch = Buffer.from(new ArrayBuffer(HEADER_BYTES));
-const numbers = new Float64Array(scratch.buffer, NUMBERS_START);
+const numbers = new Float64Array(scratch.buffer, NAMES_END);
 
 /** Undefined for a message that goes as JSON. */
 export function encodeRaftHeader({ disk, incarnation, token, message }: Envelope): Buffer | undefined {
@@ -33,7 +31,7 @@ export function encodeRaftHeader({ disk, incarnation, token, message }: Envelope
   scratch[0] = isAppend ? APPEND : ACK;
   scratch[1] = isAppend ? 0 : ROOMS.indexOf(message.room);
   scratch[2] = isAppend ? 0 : Number(message.stalled);
-  scratch.write(disk + incarnation.token + token, NAMES_START, 'hex');
+  writeNames(scratch, disk, incarnation.token, token);
   numbers[0] = incarnation.generation;
   numbers[1] = message.term;
   numbers[2] = message.attempt;
@@ -88,24 +86,12 @@ function messageInScratch(): RaftMessage | undefined {
   };
 }
 
-const MAX_KNOWN_NAMES = 1024;
-/** Strings that have been used before are much cheaper to look up and compare. */
-const knownNames = new Map<string, { disk: Envelope['disk']; incarnationToken: string; token: string }>();
-
 /** Undefined if it is malformed. */
 export function decodeRaftHeader(header: Buffer): Envelope | undefined {
   if (header.length !== HEADER_BYTES) return undefined;
   scratch.set(header);
   const message = messageInScratch();
   if (!message) return undefined;
-  const key = scratch.toString('latin1', NAMES_START, NUMBERS_START);
-  let names = knownNames.get(key);
-  if (!names) {
-    if (knownNames.size >= MAX_KNOWN_NAMES) knownNames.clear();
-    const disk = diskIdSchema.parse(scratch.toString('hex', NAMES_START, 24));
-    names = { disk, incarnationToken: scratch.toString('hex', 24, 32), token: scratch.toString('hex', 32, 40) };
-    knownNames.set(key, names);
-  }
-  const incarnation = { generation: at(0), token: names.incarnationToken };
-  return { type: 'raft', disk: names.disk, incarnation, token: names.token, message };
+  const [disk, incarnationToken, token] = readNames(scratch);
+  return { type: 'raft', disk, incarnation: { generation: at(0), token: incarnationToken }, token, message };
 }

@@ -1,4 +1,4 @@
-import { decodeRaftHeader } from '../../node/replica/raft-header.ts';
+import { decodeBinaryHeader } from '../../node/router.ts';
 
 /** Delivers in order and at once, until it is told to misbehave. */
 export class Network {
@@ -26,7 +26,7 @@ export class Network {
     this.sent++;
     if (this.world.tracesMessages)
       this.world.log(
-        `${direction} ${JSON.stringify(header instanceof Buffer ? decodeRaftHeader(header) : header, brief)}`,
+        `${direction} ${JSON.stringify(header instanceof Buffer ? decodeBinaryHeader(header) : header, brief)}`,
       );
     if (this.cut.has(direction) || random.chance(this.loss)) return;
     const text = header instanceof Buffer ? '' : JSON.stringify(header);

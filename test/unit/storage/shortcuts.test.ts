@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { decodeGatewayHeader, encodeGatewayHeader } from '../../../node/gateway/header.ts';
 import { FairQueue } from '../../../node/platform/fair-queue.ts';
 import { decodeRaftHeader, encodeRaftHeader } from '../../../node/replica/raft-header.ts';
 import { story } from '../../sim/story.ts';
@@ -8,10 +9,35 @@ const SIZE = 256 * 1024;
 const BLOCK = 4096;
 
 const volumeOf = (machine, disk) => machine.node.replicas.get(disk).volume;
+const count = fc.maxSafeNat();
+const hex = (digits) => fc.stringMatching(new RegExp(`^[0-9a-f]{${digits}}$`));
+
+test('the binary header gives back every read, write, flush and answer, and nothing for other bytes', () => {
+  const of = (type, fields) =>
+    fc.record({ type: fc.constant(type), disk: hex(40), attachment: hex(16), session: hex(16), id: count, ...fields });
+  const ranges = fc.array(count, { maxLength: 256, size: 'max' });
+  const confirmedAt = fc.double({ min: 0, max: 1e15, noNaN: true });
+  const seen = fc.record({ term: count, end: count, confirmedAt }, { requiredKeys: ['term', 'end'] });
+  const message = fc.oneof(
+    of('read', { ranges }),
+    of('write', { ranges, seen, sequence: count }),
+    of('flush', {}),
+    of('done', { end: count, version: hex(40) }),
+  );
+  fc.assert(
+    fc.property(message, fc.constantFrom(NaN, -1, 0.5, 2 ** 53), (sent, wrong) => {
+      const header = encodeGatewayHeader(sent);
+      expect(decodeGatewayHeader(header)).toEqual(sent);
+      expect(decodeRaftHeader(header)).toBeUndefined();
+      expect(decodeGatewayHeader(header.subarray(0, -1))).toBeUndefined();
+      header.writeDoubleLE(wrong, Math.min(48, header.length - 8));
+      expect(decodeGatewayHeader(header)).toBeUndefined();
+    }),
+    { seed: 1 },
+  );
+});
 
 test('the binary header gives back every append and ack, and nothing for other bytes', () => {
-  const count = fc.maxSafeNat();
-  const hex = (digits) => fc.stringMatching(new RegExp(`^[0-9a-f]{${digits}}$`));
   const common = { term: count, attempt: count, durable: count, sentAt: fc.double({ min: 0, max: 1e15, noNaN: true }) };
   const append = { kind: fc.constant('append'), syncTo: count, previous: count, previousTerm: count, leaderEnd: count };
   const room = fc.constantFrom('ample', 'low', 'full');
