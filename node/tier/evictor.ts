@@ -23,6 +23,10 @@ function bytesOf(spans: Span[]): number {
   return spans.reduce((sum, { fileBytes }) => sum + fileBytes, 0);
 }
 
+function isStored({ condition, volume }: Replica): boolean {
+  return condition !== 'copy' && !!volume?.settled.tier?.stored?.head;
+}
+
 /** Keeps a host's stored segments within half of `cache.disk_size`. The replica with the most gives up its oldest. */
 export class Evictor {
   readonly #holdings = new Map<Replica, Holding>();
@@ -74,8 +78,6 @@ export class Evictor {
   /** The addresses whose files may go. */
   #range(replica: Replica): { from: LogAddress; to: LogAddress } | undefined {
     const { storage, volume } = replica;
-    const isStored = ({ condition, volume }: Replica): boolean =>
-      condition !== 'copy' && !!volume?.settled.tier?.stored?.head;
     if (replica.isGone) {
       const isHidden = storage.floor === NO_LOG && storage.branches.size > 0;
       return isHidden ? { from: this.#neededBelow(storage, isStored), to: NO_LOG } : undefined;
@@ -103,13 +105,26 @@ export class Evictor {
     return holding;
   }
 
-  async #evictOldest(replica: Replica): Promise<boolean> {
+  /** The replicas that will read from the store what this one evicts. For a removed parent, those are its branches. */
+  #readersOf(replica: Replica): Replica[] {
+    if (!replica.isGone) return [replica];
+    const branches = [...replica.storage.branches].flatMap((branch) => this.replicas.ownerOf(branch) ?? []);
+    return branches.flatMap((branch) => this.#readersOf(branch)).filter(isStored);
+  }
+
+  async #reachesStore(reader: Replica): Promise<boolean> {
     const { clock } = this.host.platform;
+    if (clock.now() - (this.#reachedAt.get(reader) ?? -Infinity) <= REACHED_MS) return true;
+    const { volume } = reader;
+    const stored = volume && durablyStored(volume.state.tier, volume.durable);
+    if (!stored || !(await reader.storeReader.reaches(stored.end))) return false;
+    this.#reachedAt.set(reader, clock.now());
+    return true;
+  }
+
+  async #evictOldest(replica: Replica): Promise<boolean> {
     const { storage, upkeep, volume } = replica;
-    if (!replica.isGone && clock.now() - (this.#reachedAt.get(replica) ?? -Infinity) > REACHED_MS) {
-      if (!(await replica.storeReader.reaches(this.#range(replica)?.to ?? Infinity))) return false;
-      this.#reachedAt.set(replica, clock.now());
-    }
+    for (const reader of this.#readersOf(replica)) if (!(await this.#reachesStore(reader))) return false;
     const job = (): Promise<boolean> =>
       storage.rewrites.run(async () => {
         const [span] = (await this.#measure(replica))?.spans ?? [];

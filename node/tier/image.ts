@@ -29,7 +29,10 @@ export function uploadImage({ host, journal, transfers, backlog }: Upload): Prom
   return withFloorRoots(storage, (roots, floor) =>
     journal.withBatch(async (batch) => {
       const state = storage.stateAt({ address: floor });
-      if (journal.contents.end > floor) throw new CloudfsError('unavailable', 'The primary is still expiring history.');
+      // An earlier primary with a higher floor has left out blocks that are live at this one.
+      if (floor < (journal.contents.floor ?? journal.contents.end)) {
+        throw new CloudfsError('unavailable', 'The primary is still expiring history.');
+      }
       const from = volume.state.tier?.from ?? null;
       const start = journal.manifest ?? (await inherit(journal, from, floor, [...roots, ...volume.pinned]));
       const shipper = new Shipper(storage, transfers, batch);
@@ -41,7 +44,7 @@ export function uploadImage({ host, journal, transfers, backlog }: Upload): Prom
         backlog.arrived(pack.contentBytes);
         // A store that has a version must keep it until it has the next.
         if (packs.push(pack) % PACKS_PER_COMMIT > 0 || start.version) return;
-        await journal.commit(() => ({ end: pack.end, version: null, objects: [...start.objects, ...packs] }));
+        await journal.commit(() => ({ end: pack.end, version: null, floor, objects: [...start.objects, ...packs] }));
       };
       for await (const span of liveBlocks(storage, roots, start.end, floor, transfers.objectBytes)) {
         flying.push((await shipper.pack([span], (blocks) => storage.healer.blocks(blocks, onLost))).sent);

@@ -115,7 +115,7 @@ export class Journal {
     });
   }
 
-  async #commit({ end, version, objects }: Contents, oldPages = this.manifest?.pages ?? []): Promise<Manifest> {
+  async #commit({ end, version, floor, objects }: Contents, oldPages = this.manifest?.pages ?? []): Promise<Manifest> {
     const { bucket, family, lineage, manifest: before } = this;
     const pageObjects = Math.ceil(this.host.platform.limits.segmentBytes / SEGMENT_BYTES_PER_LISTING);
     const layout = paginate(objects, oldPages, Math.max(MIN_PAGE_OBJECTS, pageObjects));
@@ -125,14 +125,9 @@ export class Journal {
       if (page.name === undefined) await bucket.putJson(name, page.objects);
       pages.push({ name, objects: page.objects });
     }
-    const manifest = { name: manifestsOf(lineage) + this.#nextOrder(), family, end, version, objects, pages };
-    await bucket.putJson(manifest.name, {
-      family,
-      end,
-      version,
-      pages: pages.map(({ name }) => name),
-      tail: layout.tail,
-    });
+    const summary = { family, end, version, floor };
+    const manifest = { ...summary, name: manifestsOf(lineage) + this.#nextOrder(), objects, pages };
+    await bucket.putJson(manifest.name, { ...summary, pages: pages.map(({ name }) => name), tail: layout.tail });
     await this.#log(manifest, this.#collected);
     this.manifest = manifest;
     for (const names of this.#batches) {

@@ -40,6 +40,7 @@ const fileSchema = z.object({
   family: tokenSchema,
   end: countSchema,
   version: versionSchema.nullable(),
+  floor: countSchema.optional(),
   /** The objects are those of the pages, and then the tail. */
   pages: z.array(z.string()),
   tail: z.array(objectSchema),
@@ -50,6 +51,8 @@ export interface Contents {
   end: LogAddress;
   /** Null while the first upload is under way. */
   version: z.infer<typeof versionSchema> | null;
+  /** While there is no version: the objects lack the blocks that were dead by this address. */
+  floor?: LogAddress | undefined;
   /** By address. What lies between them has been collected. */
   objects: StoredObject[];
 }
@@ -73,13 +76,13 @@ export function readManifestFile(bucket: Bucket, name: string): Promise<Manifest
 
 /** The pages that it shares with `known` are not fetched again. */
 export async function loadManifest(bucket: Bucket, name: string, known?: Manifest): Promise<Manifest> {
-  const { family, end, version, tail, pages: names } = await readManifestFile(bucket, name);
+  const { tail, pages: names, ...rest } = await readManifestFile(bucket, name);
   const have = new Map(known?.pages.map((page) => [page.name, page]));
   const pages: Page[] = [];
   for (const page of names) {
     pages.push(have.get(page) ?? { name: page, objects: await bucket.getJson(z.array(objectSchema), page) });
   }
-  return { name, family, end, version, pages, objects: [...pages.flatMap(({ objects }) => objects), ...tail] };
+  return { ...rest, name, pages, objects: [...pages.flatMap(({ objects }) => objects), ...tail] };
 }
 
 /** Undefined if the lineage has none. */

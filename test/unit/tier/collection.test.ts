@@ -168,6 +168,67 @@ test('an old incarnation that goes on collecting takes nothing from the forced o
     expect(await cluster.readAll(c, disk)).toEqual(content);
   }));
 
+/** `rm --frozen` must delete nothing until `release`, and all that the old incarnation stored after it. */
+async function expectOldIncarnationKept(cluster, survivor, disk, awaited, release) {
+  const stored = cluster.store.names();
+  const forgetting = Promise.race([survivor.ask('forgetIncarnations', { disk }), cluster.scheduler.sleep(5000)]);
+  await expect(forgetting).rejects.toThrow(`cloudfs tier ${awaited} --wait`);
+  expect(cluster.store.names()).toEqual(expect.arrayContaining(stored));
+  release();
+  await tier(cluster, awaited);
+  expect(await survivor.ask('forgetIncarnations', { disk })).toEqual({ count: 1 });
+}
+
+test('what was stored before a force stays until the forced disk is stored', () =>
+  tieredStory({}, async (cluster, a, b, c) => {
+    const { disk, content } = await storedDisk(cluster, cluster.machines);
+    await evicted(cluster);
+    for (const machine of [a, b]) machine.kill();
+    const stuck = holdBack(cluster, (kind) => kind === 'put');
+    await c.ask('force', { disk });
+    await stuck.reached;
+    await expectOldIncarnationKept(cluster, c, disk, disk, stuck.release);
+    expect(await cluster.readAll(c, disk)).toEqual(content);
+  }));
+
+test('what was stored before a force stays until the forced disk has stored its log up to there', () =>
+  tieredStory(
+    { policy: { historyKeepMs: 0, cache: { memoryBytes: 0, diskBytes: 2 ** 30 } } },
+    async (cluster, a, b, c) => {
+      const disk = await cluster.create(cluster.machines, SIZE);
+      // The others expire history that this replica keeps, so it can take over none of their objects.
+      c.node.replicas.get(disk).storage.holdLog(0);
+      await cluster.change(disk, { kind: 'transfer', host: a.id });
+      await tier(cluster, disk);
+      const content = await fill(cluster, a, disk, Buffer.alloc(SIZE));
+      await cluster.scheduler.sleep(15_000);
+      for (const machine of [a, b]) machine.kill();
+      const isLog = (kind, name) => kind === 'put' && name.startsWith('disks/');
+      const stuck = holdBack(
+        cluster,
+        (...request) => isLog(...request) && cluster.store.names('manifests/').length > 1,
+      );
+      await c.ask('force', { disk });
+      await cluster.until(async () => (await logOf(c, disk)).tier.independent);
+      await expectOldIncarnationKept(cluster, c, disk, disk, stuck.release);
+      await expectRestores(cluster, disk, content);
+    },
+  ));
+
+test('what was stored before a force stays until the branches that read it are stored', () =>
+  tieredStory({}, async (cluster, a, b, c) => {
+    const { disk, content } = await storedDisk(cluster, cluster.machines);
+    await evicted(cluster);
+    const stuck = holdBack(cluster, (kind, name) => kind === 'put' && !name.includes(disk));
+    const branch = await pinnedBranch(cluster, [c], disk);
+    await cluster.scheduler.sleep(1000);
+    for (const machine of [a, b]) machine.kill();
+    await c.ask('force', { disk });
+    await cluster.until(async () => (await logOf(c, disk)).tier.independent);
+    await expectOldIncarnationKept(cluster, c, disk, branch, stuck.release);
+    expect(await cluster.readAll(c, branch)).toEqual(content);
+  }));
+
 test('removing the old incarnation leaves the objects of the forced one', () =>
   tieredStory(NO_HISTORY, async (cluster, a, b, c) => {
     const { disk, content } = await storedDisk(cluster, cluster.machines);

@@ -127,6 +127,22 @@ test('a branch from before its parent was tiered keeps its data local', () =>
     expect(await cluster.readAll(a, branch)).toEqual(content);
   }));
 
+test("a removed parent's files stay while the store is down", () =>
+  tieredStory({ hosts: 1, policy: { cache: { memoryBytes: 0, diskBytes: 2 ** 30 } } }, async (cluster, a) => {
+    const { disk: parent, content } = await storedDisk(cluster, [a]);
+    const branch = await cluster.branch([a], parent);
+    await tier(cluster, branch);
+    await cluster.scheduler.sleep(10_000);
+    cluster.store.failing = 1;
+    await cluster.change(parent, { kind: 'remove' });
+    await cluster.scheduler.sleep(20_000);
+    expect(a.disk.fileBytes()).toBeGreaterThan(SIZE);
+    expect(await cluster.readAll(a, branch)).toEqual(content);
+    cluster.store.failing = 0;
+    await evicted(cluster);
+    expect(await cluster.readAll(a, branch)).toEqual(content);
+  }));
+
 test('a host that is set to another store evicts nothing', () =>
   tieredStory({}, async (cluster, a, b, c) => {
     const { store } = cluster;

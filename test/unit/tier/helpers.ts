@@ -66,9 +66,10 @@ export function evicted(cluster, machines = cluster.machines) {
 }
 
 /** Restores on a new host, by default from a copy of the store. `finish` waits for the disk's own objects. */
-export async function restore(cluster, source, store = cluster.store.copy()) {
+export async function restore(cluster, source, store = cluster.store.copy(), { mayFindDamage = false } = {}) {
   const { scheduler, random, policy } = cluster;
   const machine = new Machine({ scheduler, random, policy, machines: [], store }, 8);
+  if (mayFindDamage) machine.world.doomed = machine;
   await machine.start();
   const { disk } = await machine.ask('restore', { source, name: null, target: 1 });
   await machine.ask('primary', { disk });

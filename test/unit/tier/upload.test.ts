@@ -182,3 +182,31 @@ test('a disk is not tiered unless the store works', () =>
     await expect(a.ask('plan', { kind: 'disk', size: SIZE, parent: null, tier: true })).rejects.toThrow(/store/);
     expect((await logOf(a, disk)).tier).toBeNull();
   }));
+
+test('a next primary whose history reaches further back stores no version that lacks blocks', () =>
+  tieredStory({ policy: { historyKeepMs: 0 } }, async (cluster, a) => {
+    const disk = await cluster.create(cluster.machines, 3 * SIZE);
+    const before = await fill(cluster, a, disk, Buffer.alloc(3 * SIZE));
+    await cluster.scheduler.sleep(5000);
+    const old = await cluster.primary(disk);
+    const holds = cluster.machines
+      .filter((machine) => machine !== old)
+      .map(({ node }) => node.replicas.get(disk).storage)
+      .map((storage) => storage.holdLog(storage.floor));
+    const content = await fill(cluster, old, disk, Buffer.from(before), { to: 64 * KiB });
+    await cluster.scheduler.sleep(5000);
+    const stuck = holdBack(cluster, (kind, name, machine) => machine === old && cluster.store.bytes() > 2 * SIZE);
+    await cluster.change(disk, { kind: 'tier' });
+    await stuck.reached;
+    old.kill();
+    const moments = [];
+    cluster.store.onChange = (kind, name) => name.startsWith('manifests/') && moments.push(cluster.store.copy());
+    await cluster.scheduler.sleep(10_000);
+    for (const hold of holds) hold.release();
+    await tier(cluster, disk);
+    for (const store of moments) {
+      const first = await restore(cluster, disk, store).catch(({ code }) => void expect(code).toBe('not-found'));
+      if (first) return expect([before, content]).toContainEqual(await first.read());
+    }
+    expect.unreachable();
+  }));
