@@ -30,7 +30,11 @@ export async function expireHistory(host: Host, primary: Primary, when: 'due' | 
   const wallMs = host.platform.clock.wallMs();
   if (when === 'due' && expiryDueAt(host, state, primary) > wallMs) return;
   const tooLong = state.end - state.horizon.address > historyMaxBytes;
-  const sizeCutoff = tooLong ? state.end - historyMaxBytes * (1 - STEP) : 0;
+  const cutoff = state.end - historyMaxBytes * (1 - STEP);
+  // Replicas mostly have their checkpoints at the same addresses. A horizon anywhere else costs each of them a replay.
+  const near = volume.storage.roots.filter(({ address }) => Math.abs(address - cutoff) < (historyMaxBytes * STEP) / 2);
+  const [checkpoint] = near.sort((a, b) => Math.abs(a.address - cutoff) - Math.abs(b.address - cutoff));
+  const sizeCutoff = tooLong ? (checkpoint?.address ?? cutoff) : 0;
   let found = await newestBy(volume, isPressed(host, primary) ? Infinity : wallMs - historyKeepMs, sizeCutoff);
   if (!found && when === 'due') throw new CloudfsError('unavailable', 'No version is old enough to expire yet.');
   // Entries stay whole until the store has them.
@@ -39,6 +43,7 @@ export async function expireHistory(host: Host, primary: Primary, when: 'due' | 
   if (!found || found.point.address <= state.horizon.address) return;
   const { point, nextTime = state.versionTime } = found;
   // Taking in the entries after the head lets the whole of the last segment go.
-  const address = point.version === state.version ? Math.min(state.end, limit) : point.address;
+  const sameVersion = point.version === checkpoint?.version ? checkpoint.address : point.address;
+  const address = Math.min(point.version === state.version ? state.end : sameVersion, limit);
   primary.command({ kind: 'horizon', point: { ...point, address }, nextTime });
 }
