@@ -1,9 +1,14 @@
 import type { FastifyInstance } from 'fastify';
 import { CloudfsError } from '../node/api/errors.ts';
+import { routeMetrics } from '../node/api/metrics.ts';
+import { routeOpenApi } from '../node/api/openapi.ts';
 import { badQuery, queryItems } from '../node/api/query.ts';
+import { routeAssets } from './assets.ts';
 import type { Cluster } from './cluster.ts';
 import { describeHosts } from './commands/hosts.ts';
 import { resolve } from './commands/resolve.ts';
+import { REPLICATOR_ROUTES } from './description.ts';
+import { replicatorMetrics } from './metrics.ts';
 
 /** A node that can answer for `rev`: the primary, or for a read-only version a host that has it. */
 async function addressFor(cluster: Cluster, rev: string): Promise<string> {
@@ -21,6 +26,9 @@ export function routeReplicator(app: FastifyInstance, cluster: Cluster, isReady:
   });
   app.get('/id', () => `${cluster.roster.self}\n`);
   app.get('/peers', () => describeHosts(cluster));
+  routeMetrics(app, () => replicatorMetrics(cluster));
+  routeOpenApi(app, 'CloudFS replicator', REPLICATOR_ROUTES);
+  routeAssets(app);
 
   // The body of a PUT is for the primary, and is left unread whatever its type.
   app.route({

@@ -11,6 +11,7 @@ import {
 import { Client } from '../node/api/client.ts';
 import { clusterProcedures } from '../node/api/cluster-procedures.ts';
 import { openIdentity } from '../node/api/identity.ts';
+import type { HostId } from '../node/api/ids.ts';
 import { refuseCopy } from '../node/api/link/duplicates.ts';
 import { credentialsOf } from '../node/api/link/link.ts';
 import { lockDirectory } from '../node/api/lock.ts';
@@ -35,6 +36,19 @@ const EAGER_WATCH_MS = 100;
 const TICK_MS = 1000;
 /** Frozen hosts do not hold up the start for longer than this. */
 const FIRST_ROUND_MS = 2500;
+
+function logHostChanges({ roster, signal, logger }: Cluster): void {
+  let before = new Map<HostId, boolean>();
+  repeat(TICK_MS, signal, logger, () => {
+    const now = new Map(roster.ids().map((host) => [host, roster.isUp(host)]));
+    for (const [host, isUp] of now) {
+      if (before.get(host) !== !isUp) continue;
+      if (isUp) logger.info(roster.addressOf(host), 'A host is up.');
+      else logger.warn(roster.addressOf(host), 'A host is down.');
+    }
+    before = now;
+  });
+}
 
 function keepInTouch({ local, greeter, gossiper, dht, signal, logger }: Cluster, joiner: Joiner): void {
   local.on('node', () => void greeter.greetAll());
@@ -104,6 +118,7 @@ export async function startReplicator(settings: Settings): Promise<{ close(): Pr
     joiner.refuseWrongKey();
     await gossiper.store();
     keepInTouch(cluster, joiner);
+    logHostChanges(cluster);
     void dht.join();
     if (settings.mdns && !isLoopback(listen.hostname)) {
       const isKnown = (at: string): boolean =>

@@ -1,4 +1,5 @@
 import type { DiskInfo, ReplicaInfo } from '../../node/api/cluster-procedures.ts';
+import { formatLimits } from '../../node/api/io.ts';
 import type { Space } from '../../node/api/node-procedures.ts';
 import type { TierReport } from '../../node/api/tier.ts';
 import { formatDuration, formatSize } from '../../node/api/units.ts';
@@ -16,6 +17,7 @@ function summaryRows(disk: DiskInfo): string[][] {
     ['Version', `${disk.version} (${formatTime(disk.time)})`],
     ['Health', disk.health],
     ['Replicas', `${disk.target}`],
+    ['Limits', formatLimits(disk.limits)],
     ['Branch of', disk.parent ? `${shortId(disk.parent.disk)}@${disk.parent.version}` : ''],
     ['Clone of', disk.source ? `${disk.source}${disk.space?.needsSource === false ? ' (all fetched)' : ''}` : ''],
     ['Snapshots', snapshots.join(', ')],

@@ -10,6 +10,7 @@ import {
   replicaCountSchema,
 } from './disk.ts';
 import { countSchema, diskIdSchema, hostIdSchema, versionIdSchema } from './ids.ts';
+import { ioLimitsSchema, ioReportSchema } from './io.ts';
 import { diffSchema, historySchema, scrubSchema, spaceSchema } from './node-procedures.ts';
 import { storeProcedures } from './store-procedures.ts';
 import { storedDiskSchema, tierReportSchema } from './tier.ts';
@@ -66,6 +67,7 @@ export const diskInfoSchema = z.object({
   source: z.string().nullable(),
   /** Snapshots, and the points where branches start. */
   pins: z.array(pinSchema),
+  limits: ioLimitsSchema,
   /** Hosts through which a client holds the disk open for writing. */
   attached: z.array(hostIdSchema),
   /** What holds the space on one replica. Only `info` measures it, and gives null if that takes long. */
@@ -74,6 +76,19 @@ export const diskInfoSchema = z.object({
   tier: tierReportSchema.nullable(),
 });
 export type DiskInfo = z.infer<typeof diskInfoSchema>;
+
+const statusSchema = z.object({
+  healthy: z.boolean(),
+  hosts: z.array(hostInfoSchema),
+  disks: z.array(diskInfoSchema),
+  problems: z.array(z.string()),
+});
+
+const overviewSchema = statusSchema.extend({
+  self: hostIdSchema,
+  files: z.array(z.object({ host: hostIdSchema, disk: diskIdSchema, usedBytes: countSchema })),
+});
+export type Overview = z.infer<typeof overviewSchema>;
 
 export const resolutionSchema = z.object({
   disk: diskIdSchema,
@@ -103,27 +118,65 @@ const perReplica = named.extend({ ...hostAddressSchema.shape, error: z.string().
 
 /** What the commands call, as `POST /api/<name>` on the replicator's port, with JSON both ways. */
 export const clusterProcedures = {
-  hosts: { input: none, output: z.array(hostInfoSchema) },
-  ls: { input: none, output: z.array(diskInfoSchema) },
-  info: { input: disk, output: diskInfoSchema },
-  /** `healthy` is false if a disk is degraded or unavailable, or its store is failing or late. Each problem is a sentence with its next step. */
-  status: {
+  hosts: {
+    about: 'List the hosts.',
     input: none,
-    output: z.object({
-      healthy: z.boolean(),
-      hosts: z.array(hostInfoSchema),
-      disks: z.array(diskInfoSchema),
-      problems: z.array(z.string()),
-    }),
+    output: z.array(hostInfoSchema),
   },
-  /** With `wake`, an idle disk elects a primary first, if it can. */
-  resolve: { input: rev.extend({ wake: z.boolean().default(false) }), output: resolutionSchema },
-  /** Disks by name and size, for NBD's list of exports. Wakes none of them. */
-  exports: { input: none, output: z.array(named.extend({ kind: kindSchema, size: countSchema })) },
-  /** The addresses of those of these hosts that can be found. */
-  locate: { input: z.object({ hosts: z.array(hostIdSchema).max(1024) }), output: z.array(hostAddressSchema) },
+  ls: {
+    about: 'List the disks.',
+    input: none,
+    output: z.array(diskInfoSchema),
+  },
+  info: {
+    about: 'Describe a disk, with what holds its space.',
+    input: disk,
+    output: diskInfoSchema,
+  },
+  status: {
+    about:
+      'Check the cluster. `healthy` is false if a disk is degraded or unavailable, or its store is failing or late.' +
+      ' Each problem is a sentence with its next step.',
+    input: none,
+    output: statusSchema,
+  },
+  overview: {
+    about:
+      'Check the cluster without waking a disk or trying the store. `self` is the host that answers, and `files` ' +
+      'has the size of every replica that can be reached.',
+    input: none,
+    output: overviewSchema,
+  },
+  io: {
+    about:
+      "Read the IO counters of every host that is up. The counters only grow, until a node restarts. A disk's rate " +
+      'is the sum of its rates on all hosts.',
+    input: none,
+    output: z.array(ioReportSchema.extend({ host: hostIdSchema })),
+  },
+  space: {
+    about: 'Measure what holds the space of one replica. It takes as long as the disk is large, and does not wake it.',
+    input: disk,
+    output: spaceSchema,
+  },
+  resolve: {
+    about: 'Find the hosts that serve a REV. With `wake`, an idle disk elects a primary first, if it can.',
+    input: rev.extend({ wake: z.boolean().default(false) }),
+    output: resolutionSchema,
+  },
+  exports: {
+    about: 'List the disks by name and size, without waking any.',
+    input: none,
+    output: z.array(named.extend({ kind: kindSchema, size: countSchema })),
+  },
+  locate: {
+    about: 'Find the addresses of hosts.',
+    input: z.object({ hosts: z.array(hostIdSchema).max(1024) }),
+    output: z.array(hostAddressSchema),
+  },
 
   newdisk: {
+    about: 'Make a disk or a file volume.',
     input: z.object({
       kind: kindSchema.default('disk'),
       replicas: replicaCountSchema.default(3),
@@ -133,31 +186,59 @@ export const clusterProcedures = {
     }),
     output: created,
   },
-  /** With `frozen`, discards only the replicas that `force` left behind. */
-  rm: { input: disk.extend({ frozen: z.boolean().default(false) }), output: named },
-  resize: { input: disk.extend({ size: diskSizeSchema }), output: pointSchema },
-  rename: { input: disk.extend({ name: nameSchema }), output: named },
+  rm: {
+    about: 'Remove a disk. With `frozen`, discards only the replicas that `force` left behind.',
+    input: disk.extend({ frozen: z.boolean().default(false) }),
+    output: named,
+  },
+  resize: {
+    about: 'Grow a disk.',
+    input: disk.extend({ size: diskSizeSchema }),
+    output: pointSchema,
+  },
+  rename: {
+    about: 'Rename a disk.',
+    input: disk.extend({ name: nameSchema }),
+    output: named,
+  },
+  limit: {
+    about:
+      "Set or read a disk's IOPS and bandwidth limits. Null lifts a limit, and one that is left out stays as it is.",
+    input: disk.extend(ioLimitsSchema.partial().shape),
+    output: named.extend({ limits: ioLimitsSchema }),
+  },
 
-  // These three return once the wish is stored. The cluster carries it out; poll `progress` to wait for that.
-  replicas: { input: disk.extend({ count: replicaCountSchema }), output: named },
-  /** The replica on `from` goes to `host`. Without `from`: one offline or drained, in that zone, or the primary. */
+  replicas: {
+    about: 'Start to change how many replicas a disk has. Poll `progress` to wait for it.',
+    input: disk.extend({ count: replicaCountSchema }),
+    output: named,
+  },
   move: {
+    about:
+      'Start to move a replica. Poll `progress` to wait for it. The replica on `from` goes to `host`. Without ' +
+      '`from`: one offline or drained, in that zone, or the primary.',
     input: disk.extend({ host, from: host.optional() }),
     output: named.extend({ from: hostAddressSchema, to: hostAddressSchema }),
   },
-  /** With `undo`, the host takes replicas again. */
-  drain: { input: z.object({ host, undo: z.boolean().default(false) }), output: hostAddressSchema },
-  /**
-   * Whether a disk has just its target of replicas, or with `storedTo` that much of its log in the store; or
-   * whether a drained host has no replica. `detail` is a line for a terminal.
-   * `stuck` says why the work cannot go on at present.
-   */
+  drain: {
+    about:
+      'Start to move every replica off a host. Poll `progress` to wait for it. With `undo`, the host takes replicas' +
+      ' again.',
+    input: z.object({ host, undo: z.boolean().default(false) }),
+    output: hostAddressSchema,
+  },
   progress: {
+    about:
+      'Ask whether a disk has just its target of replicas, or with `storedTo` that much ' +
+      'of its log in the store; or whether a drained host has no replica. `detail` is a line for a terminal. ' +
+      '`stuck` says why the work cannot go on at present.',
     input: z.union([disk.extend({ storedTo: countSchema.optional() }), z.object({ host })]),
     output: z.object({ done: z.boolean(), detail: z.string(), stuck: z.string().nullable() }),
   },
-  /** `warning` says what may be lost. A dry run changes nothing, and is refused whenever the real one would be. */
   force: {
+    about:
+      'Go on from a surviving minority. `warning` says what may be lost. A dry run changes nothing, and is refused ' +
+      'whenever the real one would be.',
     input: disk.extend({ dryRun: z.boolean().default(false) }),
     output: named.extend({
       survivor: hostAddressSchema,
@@ -166,18 +247,33 @@ export const clusterProcedures = {
       warning: z.string(),
     }),
   },
-  // These two take as long as the disks are large. Without a DISK they cover every disk.
-  scrub: { input: disk.partial(), output: z.array(perReplica.extend({ result: scrubSchema.nullable() })) },
+  scrub: {
+    about: 'Verify and heal every replica. Without `disk` it covers every disk. It takes as long as they are large.',
+    input: disk.partial(),
+    output: z.array(perReplica.extend({ result: scrubSchema.nullable() })),
+  },
   gc: {
+    about: 'Collect garbage now. Without `disk` it covers every disk. It takes as long as they are large.',
     input: disk.partial(),
     output: z.array(perReplica.extend({ result: z.object({ freedBytes: countSchema }).nullable() })),
   },
 
-  branch: { input: rev.extend({ name: nameSchema.optional() }), output: created.extend({ parent: diskPointSchema }) },
-  /** Returns the snapshot's point, also when it deletes it. `disk` may be any REV when one is made. */
-  snapshot: { input: disk.extend({ name: nameSchema, delete: z.boolean().default(false) }), output: pointSchema },
-  /** Up to `limit` versions, newest first, made before the address `before`; and every pin, however old. */
+  branch: {
+    about: 'Make a writable disk from a REV.',
+    input: rev.extend({ name: nameSchema.optional() }),
+    output: created.extend({ parent: diskPointSchema }),
+  },
+  snapshot: {
+    about:
+      "Take or delete a snapshot. Returns the snapshot's point, also when it deletes it. `disk` may be any REV when" +
+      ' one is made.',
+    input: disk.extend({ name: nameSchema, delete: z.boolean().default(false) }),
+    output: pointSchema,
+  },
   log: {
+    about:
+      "List a disk's history. Up to `limit` versions, newest first, made before the address `before`; and every " +
+      'pin, however old.',
     input: disk.extend({ limit: countSchema.min(1).max(10_000).default(50), before: countSchema.optional() }),
     output: historySchema.extend({
       ...named.shape,
@@ -185,34 +281,51 @@ export const clusterProcedures = {
       pins: z.array(pinSchema.extend({ branchName: z.string().nullable() })),
     }),
   },
-  /** For the next page, pass `next` as `offset`, and `from` and `to` as `<disk>@<version>`. */
   diff: {
+    about:
+      'List the byte ranges in which two REVs differ. For the next page, pass `next` as `offset`, and `from` and ' +
+      '`to` as `<disk>@<version>`.',
     input: z.object({ from: argument, to: argument, offset: countSchema.default(0) }),
     output: diffSchema.extend({ from: diskPointSchema, to: diskPointSchema }),
   },
-  /** `keptAs` is the snapshot that holds the state that was left. */
-  rollback: { input: rev, output: named.extend({ to: pointSchema, head: pointSchema, keptAs: z.string() }) },
-  /** Deleting a mirror deletes its copy too. */
+  rollback: {
+    about: 'Return a disk to a REV. `keptAs` is the snapshot that holds the state that was left.',
+    input: rev,
+    output: named.extend({ to: pointSchema, head: pointSchema, keptAs: z.string() }),
+  },
   mirror: {
+    about: 'Keep or delete an asynchronous copy on a host. Deleting a mirror deletes its copy too.',
     input: disk.extend({ host, delete: z.boolean().default(false) }),
     output: named.extend(hostAddressSchema.shape),
   },
 
-  /** The store has the disk's present version once it has the log up to `storedTo`. Poll `progress` to wait for that. */
-  tier: { input: disk, output: named.extend({ storedTo: countSchema }) },
-  /** The disks that `restore` can bring back. */
-  stored: { input: none, output: z.array(storedDiskSchema) },
-  /**
-   * `disk` is one of `stored`. The new disk works once this returns, and `progress` tells when it has its own objects and
-   * all its replicas. Without a name it takes the stored one, if that is free.
-   */
+  tier: {
+    about:
+      "Back a disk with the object store. The store has the disk's present version once it has the log up to " +
+      '`storedTo`. Poll `progress` to wait for that.',
+    input: disk,
+    output: named.extend({ storedTo: countSchema }),
+  },
+  stored: {
+    about: 'List the disks that `restore` can bring back.',
+    input: none,
+    output: z.array(storedDiskSchema),
+  },
   restore: {
+    about:
+      'Make a disk from the store alone. `disk` is one of `stored`. The new disk works once this returns, and ' +
+      '`progress` tells when it has its own objects and all its replicas. Without a name it takes the stored one, ' +
+      'if that is free.',
     input: disk.extend({ name: nameSchema.optional(), replicas: replicaCountSchema.default(3) }),
     output: named.extend({ source: diskIdSchema }),
   },
 
-  publishing: storeProcedures.publishing,
+  publishing: {
+    about: 'Get what `cloudfs publish` needs to write a version.',
+    ...storeProcedures.publishing,
+  },
   clone: {
+    about: 'Make a disk from a published version.',
     input: sourceSchema.pick({ url: true }).extend({
       replicas: replicaCountSchema.default(3),
       name: nameSchema.optional(),
@@ -220,10 +333,15 @@ export const clusterProcedures = {
     }),
     output: created.extend({ version: versionIdSchema }),
   },
-  /** Copies from a clone's source for about a second. Call it until `next` is null. */
-  fetch: { input: disk, output: storeProcedures.fetch.output.extend({ kind: kindSchema, size: countSchema }) },
-  /** `missed` lists the hosts that go on with the old password until they are restarted. */
+  fetch: {
+    about: "Copy from a clone's source for about a second. Call it until `next` is null.",
+    input: disk,
+    output: storeProcedures.fetch.output.extend({ kind: kindSchema, size: countSchema }),
+  },
   changePassword: {
+    about:
+      "Change the store's password. `missed` lists the hosts that go on with the old password until they are " +
+      'restarted.',
     input: storeProcedures.changePassword.input,
     output: z.object({ missed: z.array(hostAddressSchema) }),
   },

@@ -13,6 +13,7 @@ import {
   replicaCountSchema,
 } from './disk.ts';
 import { countSchema, diskIdSchema, hostIdSchema, tokenSchema, versionIdSchema } from './ids.ts';
+import { ioLimitsSchema, ioReportSchema } from './io.ts';
 import { storedDiskSchema, tierReportSchema } from './tier.ts';
 
 /** What one host knows of one disk, without asking any other. */
@@ -45,6 +46,7 @@ const replicaReportSchema = z.object({
       membersEnd: countSchema,
       parent: diskPointSchema.nullable(),
       pins: z.array(pinSchema),
+      limits: ioLimitsSchema,
       tier: tierReportSchema.nullable(),
     })
     .nullable(),
@@ -58,6 +60,8 @@ export type ReplicaReport = z.infer<typeof replicaReportSchema>;
 const changeSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('resize'), size: diskSizeSchema }),
   z.object({ kind: z.literal('rename'), name: nameSchema }),
+  /** A limit that is left out stays as it is. */
+  z.object({ kind: z.literal('limit'), limits: ioLimitsSchema.partial() }),
   z.object({ kind: z.literal('remove') }),
   z.object({ kind: z.literal('set-target'), target: replicaCountSchema }),
   /** Adds a learner. */
@@ -127,6 +131,9 @@ export const nodeProcedures = {
       attached: z.array(diskIdSchema),
     }),
   },
+  io: { input: none, output: ioReportSchema },
+  /** The size of each replica's files. That of a large one may be some minutes old. */
+  sizes: { input: none, output: z.array(disk.extend({ usedBytes: countSchema })) },
   /** The named local replicas, or all. */
   replicas: { input: z.object({ disks: z.array(diskIdSchema).optional() }), output: z.array(replicaReportSchema) },
   /**

@@ -29,6 +29,7 @@ export function reportOf(replica: Replica): ReplicaReport {
           membersEnd: volume.state.membersEnd,
           parent: volume.state.parent,
           pins: volume.state.pins,
+          limits: volume.state.limits,
           tier: tierReportOf(replica),
         }
       : null,

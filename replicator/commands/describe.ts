@@ -13,6 +13,9 @@ const WAKE_BUDGET_MS = 2000;
 /** How long a follower of a busy disk may take to reach what its primary had, and still count as synced. */
 const CATCH_UP_MS = 200;
 
+/** `leave-idle` is for those who look all the time, and must not keep disks awake. */
+export type Manner = 'wake' | 'leave-idle';
+
 interface Sighting {
   view: Disk;
   /** The best log at the first look. A replica that has reached it is synced. */
@@ -38,9 +41,10 @@ async function wakeSome({ primaries }: Cluster, views: Disk[]): Promise<Disk[]> 
 }
 
 /** Reports from different hosts are of different instants, so disks that seem to lag get a second look. */
-async function sight(cluster: Cluster, views: Disk[]): Promise<Sighting[]> {
+async function sight(cluster: Cluster, views: Disk[], manner: Manner): Promise<Sighting[]> {
   const lagging = views.filter(lags);
-  const [woken] = await Promise.all([wakeSome(cluster, views), pause(lagging.length > 0 ? CATCH_UP_MS : 0)]);
+  const waking = wakeSome(cluster, manner === 'wake' ? views : []);
+  const [woken] = await Promise.all([waking, pause(lagging.length > 0 ? CATCH_UP_MS : 0)]);
   const changing = [...new Set([...woken, ...lagging])];
   const hosts = new Set(changing.flatMap((view) => [...view.reports.keys()]));
   const disks = changing.map((view) => view.disk);
@@ -71,7 +75,7 @@ function describeReplica(
 
 function describeDisk(cluster: Cluster, sighting: Sighting, { attached, mirrorFaults }: Surroundings): DiskInfo {
   const { view } = sighting;
-  const { kind, source, head, members, name, parent, pins } = view.best.log;
+  const { kind, source, head, members, name, parent, pins, limits } = view.best.log;
   const silentCopies = view.pointers.filter(({ kind, holder }) => kind === 'copy' && !view.answered.has(holder));
   const copyHosts = [...view.copies.map((copy) => copy.host), ...silentCopies.map((pointer) => pointer.holder)];
   const mirrors = copyHosts.map((host) => {
@@ -104,6 +108,7 @@ function describeDisk(cluster: Cluster, sighting: Sighting, { attached, mirrorFa
     parent,
     source: source && withoutSecrets(source.url),
     pins,
+    limits,
     attached: [...attached].filter(([, disks]) => disks.includes(view.disk)).map(([host]) => host),
     space: null,
     tier: (view.primary ?? view.best).log.tier,
@@ -114,11 +119,12 @@ export async function describeDisks(
   cluster: Cluster,
   views: Disk[],
   attached: Map<HostId, DiskId[]>,
+  manner: Manner = 'wake',
 ): Promise<{ view: Disk; info: DiskInfo }[]> {
   const { roster, calls } = cluster;
   const mirrorHosts = new Set(views.flatMap((view) => view.copies.map((copy) => copy.host)));
   const [sightings, mirrorFaults] = await Promise.all([
-    sight(cluster, views),
+    sight(cluster, views, manner),
     gather(
       [...mirrorHosts].filter((host) => roster.hasReplicator(host)),
       (host) => calls.peer(host)('mirrors', {}, PROBE),

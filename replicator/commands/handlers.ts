@@ -10,6 +10,7 @@ import { deleteSnapshot, diff, log, rollback, snapshot } from './history.ts';
 import { describeHosts, findHost, locate, probe } from './hosts.ts';
 import { allDisks, info, ls } from './listings.ts';
 import { gc, scrub } from './maintenance.ts';
+import { overviewCommands } from './overview.ts';
 import { remove, removeFrozen } from './remove.ts';
 import { drain, move, progressOfDisk, progressOfDrain, refuseUnfit, setReplicas } from './replica-set.ts';
 import { resolve } from './resolve.ts';
@@ -26,13 +27,14 @@ export function commandHandlers(cluster: Cluster): ServedHandlers<ClusterProcedu
   const { roster, calls, finder, names, primaries } = cluster;
   return {
     ...storeCommands(cluster),
+    ...overviewCommands(cluster),
     hosts: async () => {
       await probe(cluster);
       return describeHosts(cluster);
     },
     ls: () => ls(cluster),
     info: ({ disk }) => info(cluster, disk),
-    status: () => status(cluster),
+    status: () => status(cluster, 'wake'),
     resolve: ({ rev, wake }) => resolve(cluster, rev, wake),
     exports: async () =>
       (await allDisks(cluster)).map((view) => ({
@@ -66,6 +68,13 @@ export function commandHandlers(cluster: Cluster): ServedHandlers<ClusterProcedu
       const view = await finder.disk(disk);
       await names.whileFree(name, view.disk, () => primaries.change(view, { kind: 'rename', name }));
       return { disk: view.disk, name };
+    },
+    limit: async ({ disk, ...wanted }) => {
+      const view = await finder.disk(disk);
+      const { iops = view.best.log.limits.iops, bandwidth = view.best.log.limits.bandwidth } = wanted;
+      const isChange = wanted.iops !== undefined || wanted.bandwidth !== undefined;
+      if (isChange) await primaries.change(view, { kind: 'limit', limits: wanted });
+      return { ...named(view), limits: { iops, bandwidth } };
     },
 
     replicas: async ({ disk, count }) => {

@@ -1,10 +1,10 @@
 import type { DiskInfo, HostInfo } from '../../node/api/cluster-procedures.ts';
 import { isReadable, type Disk, type DiskView } from '../catalog/disk-view.ts';
 import type { Cluster } from '../cluster.ts';
-import { describeDisks } from './describe.ts';
+import { describeDisks, type Manner } from './describe.ts';
 import { describeHosts } from './hosts.ts';
 import { takeCensus } from './listings.ts';
-import { storeProblems } from './tier.ts';
+import { storeProblems, uploadProblems } from './tier.ts';
 
 export interface Status {
   healthy: boolean;
@@ -78,14 +78,15 @@ function* outOfReach({ finder, roster }: Cluster, view: DiskView): Iterable<stri
   }
 }
 
-export async function status(cluster: Cluster): Promise<Status> {
+export async function status(cluster: Cluster, manner: Manner): Promise<Status> {
   const { views, attached } = await takeCensus(cluster);
   const readable = views.filter(isReadable);
-  const described = await describeDisks(cluster, readable, attached);
+  const described = await describeDisks(cluster, readable, attached, manner);
   const hosts = describeHosts(cluster);
   const disks = described.map(({ info }) => info);
   const lost = views.flatMap((view) => [...outOfReach(cluster, view)]);
-  const stored = await storeProblems(cluster, disks);
+  const stored =
+    manner === 'wake' ? await storeProblems(cluster, disks) : disks.flatMap((disk) => [...uploadProblems(disk)]);
   return {
     healthy:
       lost.length === 0 &&

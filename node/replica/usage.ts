@@ -1,0 +1,60 @@
+import type { DiskId } from '../api/ids.ts';
+import type { NodeProcedures } from '../api/node-procedures.ts';
+import type { Handlers } from '../api/procedures.ts';
+import type { Volume } from '../volume/volume.ts';
+import type { Host } from './host.ts';
+import { Io } from './meters.ts';
+import type { Replicas } from './replicas.ts';
+
+/** Measuring asks for the size of every segment, so the larger a replica is, the longer its figure stands. */
+const BYTES_PER_KEPT_MS = 2 ** 20;
+const KEPT_AT_REST_MS = 300_000;
+
+interface Measure {
+  end: number;
+  manifest: object;
+  at: number;
+  usedBytes: number;
+}
+
+/** What the replicas use of their host. Asking changes nothing, sends nothing and sets no timer. */
+export function usageProcedures(host: Host, replicas: Replicas): Pick<Handlers<NodeProcedures>, 'io' | 'sizes'> {
+  const { clock } = host.platform;
+  const measures = new WeakMap<Volume, Measure>();
+
+  const sizeOf = async (volume: Volume): Promise<number> => {
+    const { end } = volume.state;
+    const { manifest, segments } = volume.storage;
+    const last = measures.get(volume);
+    const keptMs = last?.end === end && last.manifest === manifest ? KEPT_AT_REST_MS : 0;
+    if (last && clock.now() - last.at < keptMs + last.usedBytes / BYTES_PER_KEPT_MS) return last.usedBytes;
+    const usedBytes = await segments.fileBytes();
+    measures.set(volume, { end, manifest, at: clock.now(), usedBytes });
+    return usedBytes;
+  };
+
+  return {
+    io: () => ({
+      atMs: clock.now(),
+      disks: replicas.all().flatMap((replica) => {
+        const meter = host.meters.io.get(replica);
+        if (!meter) return [];
+        return {
+          disk: replica.disk,
+          read: meter.of(Io.read),
+          write: meter.of(Io.write),
+          throttledMs: meter.throttledMs,
+        };
+      }),
+    }),
+    sizes: async () => {
+      const sizes: { disk: DiskId; usedBytes: number }[] = [];
+      for (const { disk, volume } of replicas.all()) {
+        // A replica whose files cannot be read reports that by itself, and must not hide the others.
+        const usedBytes = volume && (await sizeOf(volume).catch(() => undefined));
+        if (usedBytes !== undefined) sizes.push({ disk, usedBytes });
+      }
+      return sizes;
+    },
+  };
+}

@@ -1,0 +1,25 @@
+import { z } from 'zod';
+import { clusterProcedures, hostInfoSchema } from '../node/api/cluster-procedures.ts';
+import { type Route, routesOf } from '../node/api/openapi.ts';
+
+const redirect: Omit<Route, 'method'> = {
+  path: '/blocks',
+  about: "Find a node that serves a disk's bytes. The query is a bare REV, as in `/blocks?vm1`.",
+  answers: { 307: ['Ask the node at `Location`.'] },
+};
+
+/** The routes of the replicator's port. */
+export const REPLICATOR_ROUTES: Route[] = [
+  ...routesOf('/api', clusterProcedures),
+  { method: 'get', path: '/', about: 'Open the dashboard.', isOpen: true, answers: { 200: ['A page.', 'text/html'] } },
+  { method: 'get', path: '/id', about: "Get this host's ID.", answers: { 200: ['40 hex digits.', 'text/plain'] } },
+  {
+    method: 'get',
+    path: '/peers',
+    about: 'List the known hosts, as they were last seen.',
+    answers: { 200: ['The hosts.', z.array(hostInfoSchema)] },
+  },
+  { method: 'get', ...redirect },
+  { method: 'head', ...redirect },
+  { method: 'put', ...redirect },
+];
