@@ -1,6 +1,5 @@
-import { readFileSync } from 'node:fs';
 import { Command, Option } from 'commander';
-import { z } from 'zod';
+import { release } from '../node/api/release.ts';
 import { branch } from './commands/branch.ts';
 import { changePassword } from './commands/change-password.ts';
 import { clone, fetchCommand } from './commands/clone.ts';
@@ -14,6 +13,7 @@ import { hosts } from './commands/hosts.ts';
 import { importCommand } from './commands/import.ts';
 import { info } from './commands/info.ts';
 import { init } from './commands/init.ts';
+import { limit } from './commands/limit.ts';
 import { log } from './commands/log.ts';
 import { ls } from './commands/ls.ts';
 import { mirror } from './commands/mirror.ts';
@@ -38,7 +38,7 @@ import { up } from './commands/up.ts';
 
 const GROUPS = {
   'Run:': [demo, init, up, node, replicator],
-  'Disks:': [newdisk, newfs, ls, info, resize, rename, rm, importCommand, exportCommand],
+  'Disks:': [newdisk, newfs, ls, info, resize, rename, limit, rm, importCommand, exportCommand],
   'Versions:': [snapshot, branch, log, diff, rollback, gc],
   'Object store:': [tier, restore, publish, clone, fetchCommand, changePassword],
   'Cluster:': [status, hosts, replicas, move, drain, mirror, scrub, force, nuke],
@@ -49,12 +49,6 @@ DISK is a name, an ID or a unique ID prefix. HOST is an address, an ID or a uniq
 REV is a DISK, a version, or DISK@ and then a snapshot, a version or a time (vm1@10m).
 
 Start with: cloudfs demo`;
-
-function release(): string {
-  // From dist/cli/.
-  const manifest = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
-  return z.object({ version: z.string() }).parse(JSON.parse(manifest)).version;
-}
 
 export function createProgram(): Command {
   const program = new Command('cloudfs')

@@ -35,7 +35,7 @@ export interface NodeOptions extends HostOptions {
 export class StorageNode {
   readonly procedures: Handlers<NodeProcedures>;
   readonly replicas: Replicas;
-  readonly #host: Host;
+  readonly host: Host;
   readonly #gateway: Gateway;
   readonly #server: GatewayServer;
   readonly #files: FileService;
@@ -48,7 +48,7 @@ export class StorageNode {
     private readonly options: NodeOptions,
     router: Router,
   ) {
-    const host = (this.#host = new Host(platform, router, options));
+    const host = (this.host = new Host(platform, router, options));
     this.replicas = new Replicas(host, `${options.directory}/disks`);
     this.#server = new GatewayServer(host, this.replicas);
     this.#files = new FileService(host, this.replicas, options.locate);
@@ -85,7 +85,7 @@ export class StorageNode {
       await node.replicas.close();
       throw error;
     }
-    node.#patrol = new Patrol(node.#host, node.replicas);
+    node.#patrol = new Patrol(node.host, node.replicas);
     router.listen((from, message, payload) => node.#receive(from, message, payload));
     return node;
   }
@@ -116,7 +116,7 @@ export class StorageNode {
   /** Opens one version read-only, from whichever of `hosts` has it. This one may be among them. */
   view(disk: DiskId, point: Point, hosts: HostId[]): Promise<BlockDevice> {
     this.options.onMembers(hosts);
-    return ViewDevice.open(this.#host, disk, point, hosts);
+    return ViewDevice.open(this.host, disk, point, hosts);
   }
 
   /** Opens a file volume, or with a `point` that version of it, as `attach` and `view` open a disk. */
@@ -134,7 +134,7 @@ export class StorageNode {
     this.#server.close();
     await Promise.allSettled(this.replicas.all().map(async ({ consensus }) => consensus?.primary?.retire()));
     await this.replicas.close();
-    await this.#host.platform.close();
+    await this.host.platform.close();
   }
 
   #receive(from: HostId, message: Message, payload: Buffer): void {
@@ -142,14 +142,14 @@ export class StorageNode {
     if (isFileMessage(message)) return this.#files.receive(from, message, payload);
     switch (message.type) {
       case 'answer':
-        return this.#host.calls.receive(message, payload);
+        return this.host.calls.receive(message, payload);
       case 'raft':
       case 'absent':
       case 'announce':
       case 'removed':
       case 'superseded':
       case 'fetch':
-        return dispatch(this.#host, this.replicas, from, message, payload);
+        return dispatch(this.host, this.replicas, from, message, payload);
       case 'located':
       case 'attached':
       case 'done':

@@ -6,10 +6,13 @@ import { termBefore } from '../log/terms.ts';
 import { DamagedDatabase } from '../platform/format.ts';
 import { toFailure } from '../replica/calls.ts';
 import type { Host } from '../replica/host.ts';
+import { Io, type IoMeter } from '../replica/meters.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { Replica } from '../replica/replica.ts';
 import { extentsOf, readBytes, readCached } from '../volume/reading.ts';
 import { encodeExtents, type GatewayAnswer, MAX_REQUEST_BYTES, type RequestOf } from './messages.ts';
+import { Throttle } from './throttle.ts';
+import { type IoRequest, type Work, workOf } from './work.ts';
 import { WriteQueue } from './write-queue.ts';
 
 const MAX_SESSIONS = 1024;
@@ -27,7 +30,7 @@ export interface Session {
   token: Token;
   /** The sequence number of the next write. Undefined until attached, and once a write has been refused. */
   next: number | undefined;
-  pending: Set<number>;
+  pending: Map<number, Work>;
   usedAt: number;
   followAt: number;
 }
@@ -42,12 +45,16 @@ function blocksOf(offset: number, length: number): [number, number] {
 export class Sessions {
   readonly #sessions = new Map<Token, Session>();
   readonly #writes: WriteQueue<Session>;
+  readonly #meter: IoMeter;
+  readonly #throttle: Throttle<Session>;
 
   constructor(
     private readonly host: Host,
     private readonly replica: Replica,
     private readonly primary: Primary,
   ) {
+    this.#meter = host.meters.ioOf(replica);
+    this.#throttle = new Throttle(primary.volume.state, host.platform.clock, this.#meter);
     this.#writes = new WriteQueue<Session>(primary, host.platform.clock, {
       done: (session, id, end, version) =>
         this.#finish(session, { type: 'done', ...this.#about(session), id, end, version }),
@@ -71,7 +78,7 @@ export class Sessions {
       attachment,
       token: random.token(),
       next: undefined,
-      pending: new Set(),
+      pending: new Map(),
       usedAt: now,
       followAt: now + FOLLOW_AFTER_MS,
     };
@@ -108,17 +115,18 @@ export class Sessions {
     } else if (request.type === 'inquire') {
       // Work that is merely slow must not look like a dead primary to the followers.
       if (session.pending.size > 0) this.primary.isCurrent();
-      this.#send(session, { type: 'working', ...this.#about(session), id: request.id, pending: [...session.pending] });
+      this.#send(session, {
+        type: 'working',
+        ...this.#about(session),
+        id: request.id,
+        pending: [...session.pending.keys()],
+      });
     } else if (request.type === 'write') {
       if (session.next === undefined || request.sequence < session.next) return true;
       if (request.sequence > session.next++) this.#end(session);
-      else {
-        this.#begin(session, request.id);
-        this.#writes.add(session, request, payload);
-      }
+      else this.#admit(session, request, payload);
     } else if (!session.pending.has(request.id)) {
-      this.#begin(session, request.id);
-      this.#answer(session, request).catch((error: unknown) => this.#fail(session, request.id, error));
+      this.#admit(session, request, payload);
     }
     return true;
   }
@@ -126,9 +134,11 @@ export class Sessions {
   /** Fills `into` for a gateway on this host, if that needs no waiting. */
   readNow(attachment: Token, token: Token, offset: number, into: Buffer): boolean {
     const session = this.#sessions.get(attachment);
-    if (session?.token !== token) return false;
+    if (session?.token !== token || this.#throttle.isActive) return false;
     this.#use(session);
-    return this.#readCached(offset, into);
+    if (!this.#readCached(offset, into)) return false;
+    this.#meter.count(Io.read, 1, into.length, this.host.platform.clock.now() - session.usedAt);
+    return true;
   }
 
   #answer(session: Session, request: RequestOf<'read' | 'extents' | 'flush'>): Promise<void> {
@@ -136,9 +146,26 @@ export class Sessions {
     return request.type === 'read' ? this.#read(session, request) : this.#extents(session, request);
   }
 
-  #begin(session: Session, id: number): void {
-    session.pending.add(id);
+  #admit(session: Session, request: IoRequest, payload: Buffer): void {
     this.#use(session);
+    const work = workOf(request, payload, session.usedAt);
+    session.pending.set(request.id, work);
+    if (!this.#throttle.isActive || request.type === 'flush' || request.type === 'extents') {
+      return this.#start(session, request, payload);
+    }
+    this.#throttle.add(session, work, () => {
+      work.startedAt = this.host.platform.clock.now();
+      this.#start(session, request, payload);
+    });
+  }
+
+  #start(session: Session, request: IoRequest, payload: Buffer): void {
+    if (request.type !== 'write') {
+      this.#answer(session, request).catch((error: unknown) => this.#fail(session, request.id, error));
+    } else if (session.next !== undefined) {
+      // Otherwise an earlier write was refused while this one waited.
+      this.#writes.add(session, request, payload);
+    }
   }
 
   #use(session: Session): void {
@@ -216,12 +243,18 @@ export class Sessions {
 
   #fail(session: Session, id: number, error: unknown): void {
     if (this.primary.ended) return;
+    this.#meter.failures++;
     if (error instanceof DamagedDatabase) this.replica.rebuildIfPossible(error);
     this.#finish(session, { type: 'failed', ...this.#about(session), id, failure: toFailure(error) });
   }
 
   #finish(session: Session, answer: GatewayAnswer & { id: number }, payload?: Buffer): void {
-    if (session.pending.delete(answer.id) && !this.primary.ended) this.#send(session, answer, payload);
+    const work = session.pending.get(answer.id);
+    session.pending.delete(answer.id);
+    if (!work || this.primary.ended) return;
+    this.#send(session, answer, payload);
+    if (answer.type !== 'done') return;
+    this.#meter.count(work.kind, work.operations, work.bytes, this.host.platform.clock.now() - work.startedAt);
   }
 
   #about({ attachment, token }: Session): Pick<RequestOf<'detach'>, 'disk' | 'attachment' | 'session'> {
@@ -236,6 +269,7 @@ export class Sessions {
     session.next = undefined;
     session.pending.clear();
     this.#sessions.delete(session.attachment);
+    this.#throttle.drop(session);
     this.#writes.drop(session);
     this.#send(session, { type: 'ended', ...this.#about(session) });
   }

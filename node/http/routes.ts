@@ -1,12 +1,16 @@
 import type { HostId } from '../api/ids.ts';
 import type { Logger } from '../api/logger.ts';
+import { routeMetrics } from '../api/metrics.ts';
 import { nodeProcedures } from '../api/node-procedures.ts';
+import { routeOpenApi } from '../api/openapi.ts';
 import type { HttpServer } from '../api/server.ts';
 import type { ClusterExports } from '../exports.ts';
 import type { StorageNode } from '../storage-node.ts';
 import { ClusterVolumes } from '../volumes.ts';
 import { BlockRoutes } from './blocks.ts';
+import { NODE_ROUTES } from './description.ts';
 import { routeFiles } from './files.ts';
+import { nodeMetrics } from './metrics.ts';
 import { routeStreams } from './streams.ts';
 
 /** Everything that the node's port serves over HTTP. */
@@ -19,6 +23,8 @@ export function routeNode(
 ): void {
   server.serve('/node', nodeProcedures, storage.procedures, 'link');
   server.app.get('/health', { exposeHeadRoute: true }, () => 'ok\n');
+  routeMetrics(server.app, () => nodeMetrics(storage));
+  routeOpenApi(server.app, 'CloudFS node', NODE_ROUTES);
 
   // In this scope a body is bytes that the route reads itself, whatever type the client gives it.
   server.app.register((app, _, registered) => {

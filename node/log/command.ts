@@ -11,6 +11,7 @@ import {
   pointSchema,
 } from '../api/disk.ts';
 import { countSchema, tokenSchema } from '../api/ids.ts';
+import { ioLimitsSchema } from '../api/io.ts';
 import { storedSchema, tieringSchema } from './tiering.ts';
 
 /** What an entry says when it is not a write. */
@@ -32,6 +33,7 @@ export const commandSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('members'), members: membersSchema }),
   z.object({ kind: z.literal('force'), incarnation: incarnationSchema, members: membersSchema }),
   z.object({ kind: z.literal('rename'), name: nameSchema }),
+  z.object({ kind: z.literal('limit'), limits: ioLimitsSchema }),
   z.object({ kind: z.literal('remove') }),
   z.object({ kind: z.literal('pin'), key: pinKeySchema, point: pointSchema }),
   z.object({ kind: z.literal('unpin'), key: pinKeySchema }),

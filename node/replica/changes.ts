@@ -51,7 +51,7 @@ function commandFor(
   primary: Primary,
   change: Exclude<Change, { kind: 'transfer' | 'expire' | 'tier' }>,
 ): Command | undefined {
-  const { size, name, members, pins } = primary.volume.state;
+  const { size, name, members, pins, limits } = primary.volume.state;
   switch (change.kind) {
     case 'resize':
       if (change.size < size)
@@ -61,6 +61,11 @@ function commandFor(
       return change.size === size ? undefined : change;
     case 'rename':
       return change.name === name ? undefined : change;
+    case 'limit': {
+      const { iops = limits.iops, bandwidth = limits.bandwidth } = change.limits;
+      const isSame = iops === limits.iops && bandwidth === limits.bandwidth;
+      return isSame ? undefined : { kind: 'limit', limits: { iops, bandwidth } };
+    }
     case 'remove':
       return change;
     case 'set-target':

@@ -162,6 +162,7 @@ export class Consensus implements Driver {
         leader && new Thrift(leader, this.volume.state, this.host.platform.clock, (send) => this.#transmit(send));
       ended?.end();
       if (!leader) return;
+      this.host.meters.electionsWon++;
       this.host.logger.debug({ disk: this.volume.state.disk, term: leader.term }, 'Elected primary');
       if (!this.#propose({ kind: 'elect' })) return this.raft.resign(now);
     }

@@ -11,6 +11,7 @@ import { SealedStore } from '../store/sealed-store.ts';
 import type { Store } from '../store/store.ts';
 import { Commons } from '../volume/storage.ts';
 import { Calls } from './calls.ts';
+import { Meters } from './meters.ts';
 
 export interface Policy {
   historyKeepMs: number;
@@ -46,6 +47,7 @@ export class Host {
   readonly calls: Calls;
   readonly repairPacer: Pacer;
   readonly collectPacer: Pacer;
+  readonly meters = new Meters();
   readonly #collectionEnds = new Waiters();
   #collecting = false;
   /** Collections that somebody waits for. While there are any, none is paced. */

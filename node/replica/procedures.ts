@@ -20,6 +20,7 @@ import { notPrimary } from './primary.ts';
 import type { Replica } from './replica.ts';
 import type { Replicas } from './replicas.ts';
 import { ChangeFeed, reportOf } from './reports.ts';
+import { usageProcedures } from './usage.ts';
 
 /** The node's procedures that concern its replicas alone. */
 export function replicaProcedures(
@@ -56,6 +57,7 @@ export function replicaProcedures(
   };
 
   return {
+    ...usageProcedures(host, replicas),
     replicas: ({ disks }) => (disks?.flatMap((disk) => replicas.get(disk) ?? []) ?? replicas.all()).map(reportOf),
     changes: ({ cursor }) => feed.since(cursor),
     plan: async ({ kind, source, size, parent, tier: isWanted }) => {

@@ -183,6 +183,7 @@ export class Upkeep {
         collectionSpend(this.host, () => this.checkRunning()),
       );
       this.#debtCollected = debtBytes;
+      this.host.meters.collections++;
       if (!complete) throw new CloudfsError('unavailable', 'Some segments could not be rewritten for now.');
       if (depth === 'busy') return;
       await storage.commit((manifest) => ({ manifest: { ...manifest, debtBytes: manifest.debtBytes - debtBytes } }));
@@ -215,6 +216,7 @@ export class Upkeep {
 /** Collection keeps to its bandwidth, unless the host is short of space or somebody is waiting. */
 export function collectionSpend(host: Host, checkRunning: () => void): Spend {
   return async (bytes) => {
+    host.meters.rewrittenBytes += bytes;
     const urgent = host.awaitedCollections > 0 || host.platform.files.room() !== 'ample';
     await (urgent ? nextTurn(host.platform.clock) : host.collectPacer.spend(bytes));
     checkRunning();

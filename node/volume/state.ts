@@ -11,6 +11,7 @@ import {
   pointSchema,
 } from '../api/disk.ts';
 import { countSchema, diskIdSchema, tokenSchema, versionIdSchema } from '../api/ids.ts';
+import { ioLimitsSchema, NO_LIMITS } from '../api/io.ts';
 import type { Command } from '../log/command.ts';
 import { advanceTip, BLOCK_BYTES, changesContent, type Entry, originOf, versionOf } from '../log/entry.ts';
 import { lastTerm, termsSchema } from '../log/terms.ts';
@@ -53,6 +54,7 @@ export const stateSchema = z.object({
   /** The table accounts for every change beyond this address. */
   forgottenEnd: countSchema,
   pins: z.array(pinSchema),
+  limits: ioLimitsSchema.default(NO_LIMITS),
   /** A rollback cannot be replayed without its target, which is kept until the horizon passes `end`. */
   rollbacks: z.array(z.object({ point: pointSchema, end: countSchema })),
   /** The oldest version of the history. */
@@ -90,6 +92,7 @@ export function genesisState(entry: Entry): State {
     attachments: [],
     forgottenEnd: 0,
     pins: [],
+    limits: NO_LIMITS,
     rollbacks: [],
     horizon: { version: disk, address: entry.end, size, time: entry.time },
     historySince: null,
@@ -152,6 +155,9 @@ function noteCommand(state: State, command: Command, entry: Entry): void {
       return;
     case 'rename':
       state.name = command.name;
+      return;
+    case 'limit':
+      state.limits = command.limits;
       return;
     case 'remove':
       state.removedEnd ??= entry.end;

@@ -98,7 +98,7 @@ export async function restore(
   });
 }
 
-function* diskProblems({ id, name, tier }: DiskInfo): Iterable<string> {
+export function* uploadProblems({ id, name, tier }: DiskInfo): Iterable<string> {
   if (!tier || (tier.fault === null && !tier.late)) return;
   const behind = `is ${formatSize(tier.backlogBytes)} and ${formatDuration(tier.lagMs)} behind disk ${name ?? id}`;
   const state = !tier.stored
@@ -127,6 +127,6 @@ export async function storeProblems({ calls, roster }: Cluster, disks: DiskInfo[
       ([fault, cutOff]) =>
         `The store is out of reach from ${roster.describe(...cutOff)}, so reads of evicted data wait. ${fault}`,
     ),
-    ...disks.flatMap((disk) => [...diskProblems(disk)]),
+    ...disks.flatMap((disk) => [...uploadProblems(disk)]),
   ];
 }

@@ -268,7 +268,7 @@ describe('a host', () => {
     await expectRefusal(await cluster.newHost({ env }), 'up', /different cluster key/);
     await expectRefusal(await cluster.newHost({ env: { CLOUDFS_KEY: undefined } }), 'up', /needs the cluster key/);
     expect(host.log).toMatch(/Refused a link.*different cluster key/);
-    expect(host.log).not.toMatch(/Starting it again|"level":50/);
+    expect(host.log).not.toMatch(/Starting it again|"level":"error"/);
     expect(await host.api('hosts', {})).toHaveLength(1);
   });
 

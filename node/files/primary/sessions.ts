@@ -1,10 +1,12 @@
 import { hostsOf } from '../../api/disk.ts';
 import { codeOf } from '../../api/errors.ts';
 import type { HostId, Token } from '../../api/ids.ts';
+import { Throttle } from '../../gateway/throttle.ts';
 import { termBefore } from '../../log/terms.ts';
 import { DamagedDatabase } from '../../platform/format.ts';
 import { sleep, type Timer } from '../../platform/platform.ts';
 import type { Host } from '../../replica/host.ts';
+import { Io, type IoMeter } from '../../replica/meters.ts';
 import type { Primary } from '../../replica/primary.ts';
 import type { Replica } from '../../replica/replica.ts';
 import { FileError, toFileError } from '../errors.ts';
@@ -42,6 +44,8 @@ export class Sessions {
   /** The latest of each host. One that is over stays, with what its host holds, until the host falls silent. */
   readonly #sessions = new Map<HostId, Session>();
   readonly #blocks: HeadBlocks;
+  readonly #meter: IoMeter;
+  readonly #throttle: Throttle<Session>;
   #volume: LiveVolume | undefined;
   #timer: Timer | undefined;
   #sweeps = 0;
@@ -53,6 +57,8 @@ export class Sessions {
     cache: BlockCache,
   ) {
     this.#blocks = new HeadBlocks(cache, primary);
+    this.#meter = host.meters.ioOf(replica);
+    this.#throttle = new Throttle(primary.volume.state, host.platform.clock, this.#meter);
     primary.onEnd = () => {
       this.#timer?.cancel();
       this.#volume?.end();
@@ -125,7 +131,14 @@ export class Sessions {
       this.#send(session, { type: 'files-working', ...this.#about(session), sequence, pending: [...session.pending] });
     } else {
       session.pending.add(request.id);
-      this.#serve(volume, session, request, data).catch((error: unknown) => this.#fail(session, request.id, error));
+      const start = (): void =>
+        void this.#serve(volume, session, request, data).catch((error: unknown) =>
+          this.#fail(session, request.id, error),
+        );
+      // Only reads and writes count, but the other calls keep their places among them.
+      const operations = Number(request.operation?.kind === 'read' || request.operation?.kind === 'write');
+      if (this.#throttle.isActive) this.#throttle.add(session, { operations, bytes: data.length }, start);
+      else start();
       this.#follow(session);
     }
     return true;
@@ -140,6 +153,7 @@ export class Sessions {
     const { primary } = this;
     const { id, operation } = call;
     if (!operation) throw new FileError('EINVAL');
+    const startedAt = this.host.platform.clock.now();
     if (!primary.isCurrent()) await primary.current();
     const outcome = await this.#persist(session, () => volume.perform(session, call, operation, data));
     const { end } = primary.volume.state;
@@ -149,6 +163,9 @@ export class Sessions {
     const { durable } = primary.leader;
     const { result } = outcome;
     this.#finish(session, { type: 'files-done', ...this.#about(session), id, end, durable, result }, outcome.data);
+    const readBytes = outcome.data?.length ?? 0;
+    this.#throttle.charge(readBytes);
+    this.#meter.count(ioKindOf(operation), 1, data.length + readBytes, this.host.platform.clock.now() - startedAt);
   }
 
   async #persist(session: Session, perform: () => Promise<Outcome>): Promise<Outcome | FileError> {
@@ -173,6 +190,7 @@ export class Sessions {
     if (session.isOver || codeOf(error) === 'not-primary') return this.#end(session);
     if (error instanceof DamagedDatabase) this.replica.rebuildIfPossible(error);
     const { code, message } = toFileError(error);
+    if (code === 'EIO' || code === 'ENOSPC') this.#meter.failures++;
     if (code === 'EIO') this.host.logger.warn({ disk: this.replica.disk, reason: message }, 'A file operation failed');
     this.#finish(session, { type: 'files-failed', ...this.#about(session), id, code, message });
   }
@@ -192,6 +210,7 @@ export class Sessions {
   #end(session: Session): void {
     if (session.isOver) return;
     session.isOver = true;
+    this.#throttle.drop(session);
     this.#send(session, { type: 'files-ended', ...this.#about(session) });
   }
 
@@ -222,6 +241,10 @@ export class Sessions {
     if (follower.written < primary.leader.durable || !primary.successors().includes(session.host)) return;
     primary.handOver(session.host).catch(() => (session.followAt += FOLLOW_AGAIN_MS));
   }
+}
+
+function ioKindOf({ kind }: Operation): Io {
+  return kind === 'read' || kind === 'write' ? Io[kind] : kind === 'commit' ? Io.flush : Io.other;
 }
 
 function isDurable(operation: Operation): boolean {
