@@ -30,9 +30,10 @@ export class FieldReader {
     return Math.min(this.u32() + this.u32() * WORD, Number.MAX_SAFE_INTEGER);
   }
 
-  /** seconds:8 nanoseconds:8, with signed seconds */
+  /** seconds:8 nanoseconds:8, with signed seconds. They stop at 2^53 - 1 too, since the highest would round to a negative. */
   time(): Time {
-    return { seconds: Number(this.body.readBigInt64LE(this.advance(8))), nanoseconds: this.u64() };
+    const seconds = Math.min(Number(this.body.readBigInt64LE(this.advance(8))), Number.MAX_SAFE_INTEGER);
+    return { seconds, nanoseconds: this.u64() };
   }
 
   string(): ByteString {

@@ -43,6 +43,8 @@ test('sets only the attributes that are marked', async () => {
   expect(await client.stat(file)).toMatchObject(exact);
   await set(0x10);
   expect(Math.abs((await client.stat(file)).accessed[0] - Date.now() / 1000)).toBeLessThan(60);
+  await client.call('setattr', file, 0x120, 0, 0, 0, 0, 0, 0, 2n ** 63n - 1n, 0);
+  expect((await client.stat(file)).modified).toEqual([Number.MAX_SAFE_INTEGER, 0]);
   await expect(client.call('setattr', file, 0x120, 0, 0, 0, 0, 0, 0, 0, 1e9)).rejects.toThrow('EINVAL');
 });
 
