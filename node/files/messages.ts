@@ -4,6 +4,8 @@ import { type Errno, errnoOf } from './errors.ts';
 import { heldLockSchema, operationSchema } from './operations.ts';
 
 export const MAX_HOLDS = 65_536;
+/** Stands for the file of an open whose answer has not come. It may be any file, so none is freed meanwhile. */
+export const UNKNOWN_FILE = 0;
 /** For one host. The primary takes a few more, since unlocking the middle of a range makes two. */
 export const MAX_LOCKS = 4096;
 

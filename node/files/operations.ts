@@ -115,6 +115,11 @@ export function isChange(operation: Operation): operation is Change {
   return CHANGE_KINDS.has(operation.kind);
 }
 
+/** The hold that the operation opens, if it opens one. */
+export function holdOpenedBy(operation: Operation): number | undefined {
+  return 'opening' in operation ? operation.opening?.hold : undefined;
+}
+
 const type = z.enum(FILE_TYPES);
 const file = z.object({
   id: number,

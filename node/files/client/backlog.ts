@@ -39,6 +39,11 @@ export class Backlog {
     return this.sent.size === 0 && this.#waiting.length === 0;
   }
 
+  /** Oldest first. */
+  get calls(): Call[] {
+    return [...this.sent.values(), ...this.#waiting];
+  }
+
   add(call: Call): void {
     this.#waiting.push(call);
   }
@@ -63,7 +68,7 @@ export class Backlog {
 
   /** Has every call sent again, to a log that ends at `end`. It may be shorter than the last one. */
   recall(end: LogAddress): void {
-    this.#waiting = [...this.sent.values(), ...this.#waiting];
+    this.#waiting = this.calls;
     this.sent.clear();
     this.#sentBytes = 0;
     for (const call of this.#waiting) if (call.sentAfter !== null) call.sentAfter = Math.min(call.sentAfter, end);
@@ -71,7 +76,7 @@ export class Backlog {
 
   /** Fails the calls that match, and says whether any had been sent. */
   fail(matches: (call: Call) => boolean, error: Error): boolean {
-    const failed = [...this.sent.values(), ...this.#waiting].filter(matches);
+    const failed = this.calls.filter(matches);
     this.#waiting = this.#waiting.filter((call) => !matches(call));
     for (const call of failed) {
       this.settle(call.id);

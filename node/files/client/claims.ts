@@ -1,7 +1,7 @@
 import { FileError } from '../errors.ts';
 import type { FileId } from '../file-system.ts';
 import { Locks } from '../locks.ts';
-import { type Claims, MAX_HOLDS } from '../messages.ts';
+import { type Claims, MAX_HOLDS, UNKNOWN_FILE } from '../messages.ts';
 
 /** What one host has open and locked in one volume, to tell each new primary. */
 export class OwnClaims {
@@ -44,9 +44,11 @@ export class OwnClaims {
     this.locks = new Locks();
   }
 
-  toMessage(): Claims | null {
+  /** `unanswered` has the holds whose opens have been sent, and so may have been made. */
+  toMessage(unanswered: number[]): Claims | null {
     if (!this.hasOpened) return null;
     const holds = [...this.#holds].filter((pair): pair is [number, FileId] => pair[1] !== undefined);
+    for (const hold of unanswered) holds.push([hold, UNKNOWN_FILE]);
     return { holds, locks: this.locks.all() };
   }
 }

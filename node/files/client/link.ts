@@ -7,7 +7,7 @@ import { Waiters } from '../../platform/waiters.ts';
 import type { Host } from '../../replica/host.ts';
 import { FileError, toFileError } from '../errors.ts';
 import type { AnswerOf, FileAnswer, FileRequest } from '../messages.ts';
-import { isChange, type Operation, results } from '../operations.ts';
+import { type HeldLock, holdOpenedBy, isChange, type Operation, results } from '../operations.ts';
 import { type Answer, type Backend, type Client, lostLocks } from './backend.ts';
 import { Backlog, type Call } from './backlog.ts';
 import { OwnClaims } from './claims.ts';
@@ -29,6 +29,12 @@ type State =
 /** Unsynced changes are lost only with a term, so the term serves as the verifier. */
 function verifierOf({ generation, term }: Reign): string {
   return generation.toString(16).padStart(4, '0') + term.toString(16).padStart(12, '0');
+}
+
+function unlockOf({ operation }: Call): HeldLock | undefined {
+  return operation.kind === 'lock' && !operation.isTest && operation.lock.type === 'unlock'
+    ? operation.lock
+    : undefined;
 }
 
 /**
@@ -165,13 +171,26 @@ export class Link implements Backend {
       if (end > this.#answered.end) this.#answered = { term: reign.term, end };
     }
     // The next attach may leave before the caller hears of this.
-    if ('opening' in operation && operation.opening) {
-      this.claims.opened(operation.opening.hold, results.files.safeParse(result).data?.[0].id ?? 0);
-      this.#renewLater();
-    } else if (operation.kind === 'lock' && !operation.isTest && operation.lock.type !== 'unlock' && result === null) {
-      if (this.claims.has(operation.hold)) this.claims.locks.set(operation.lock);
-    }
+    this.#claim(call, result);
     call.resolve({ result, data, verifier });
+  }
+
+  #claim({ id, operation }: Call, result: unknown): void {
+    const { claims } = this;
+    const hold = holdOpenedBy(operation);
+    if (hold !== undefined) {
+      const file = results.files.safeParse(result).data?.[0];
+      if (file) claims.opened(hold, file.id);
+      return this.#renewLater();
+    }
+    if (operation.kind !== 'lock' || operation.isTest || operation.lock.type === 'unlock') return;
+    if (result !== null || !claims.has(operation.hold)) return;
+    claims.locks.set(operation.lock);
+    // An unlock leaves the claims when it is called, but the primary takes the later ones after this lock.
+    for (const later of this.#backlog.calls) {
+      const unlock = later.id > id && unlockOf(later);
+      if (unlock) claims.locks.set(unlock);
+    }
   }
 
   #search(): void {
@@ -184,13 +203,14 @@ export class Link implements Backend {
 
   #attach(host: HostId, reign: Reign): void {
     this.#state = { is: 'attaching', host, reign, since: this.host.platform.clock.now() };
+    const sent = this.#backlog.calls.filter(({ sentAfter }) => sentAfter !== null);
     this.#post(host, {
       type: 'files-attach',
       disk: this.disk,
       link: this.id,
       attempt: ++this.#attempts,
       answered: this.#answered,
-      claims: this.claims.toMessage(),
+      claims: this.claims.toMessage(sent.flatMap(({ operation }) => holdOpenedBy(operation) ?? [])),
     });
     this.#watch();
   }
@@ -206,10 +226,15 @@ export class Link implements Backend {
       this.claims.loseLocks();
       this.#backlog.fail(({ hold }) => hold !== undefined && this.claims.isSpoiled(hold), lostLocks());
     }
-    this.#backlog.recall(end);
     this.finder.found(answer, answer.hosts);
     const { reign } = this.finder;
-    this.#state = { is: 'attached', host, reign, session, sequence: 0, verifier: verifierOf(reign) };
+    const verifier = verifierOf(reign);
+    // The claims have done the work of these. Sent again, one would also drop a lock that its owner has taken since.
+    for (const call of this.#backlog.sent.values()) {
+      if (unlockOf(call)) this.#backlog.settle(call.id)?.resolve({ result: null, data: Buffer.alloc(0), verifier });
+    }
+    this.#backlog.recall(end);
+    this.#state = { is: 'attached', host, reign, session, sequence: 0, verifier };
     this.#seenEnd = end;
     this.#heardAt = this.host.platform.clock.now();
     this.#attachMs = ATTACH_MS;

@@ -3,7 +3,7 @@ import { BLOCK_BYTES } from '../../log/entry.ts';
 import { FileError } from '../errors.ts';
 import type { FileId } from '../file-system.ts';
 import { Locks } from '../locks.ts';
-import { type Claims, MAX_LOCKS } from '../messages.ts';
+import { type Claims, MAX_LOCKS, UNKNOWN_FILE } from '../messages.ts';
 import type { HeldLock } from '../operations.ts';
 import { HOLDERS_BLOCK } from '../tree/layout.ts';
 import type { BlockSource, Transaction } from '../tree/transaction.ts';
@@ -51,8 +51,12 @@ export class Holders {
     this.#awaited.clear();
   }
 
+  get hasUnknownFiles(): boolean {
+    return this.#openings.has(UNKNOWN_FILE);
+  }
+
   mayBeOpen(file: FileId): boolean {
-    return !this.isComplete || this.#openings.has(file);
+    return !this.isComplete || this.hasUnknownFiles || this.#openings.has(file);
   }
 
   /** Replaces all that the host held. Says whether it has its locks, which it gets all or none of. */

@@ -6,7 +6,7 @@ import { notPrimary, type Primary } from '../../replica/primary.ts';
 import { FileError } from '../errors.ts';
 import type { Attributes, FileId, Time } from '../file-system.ts';
 import type { Claims, RequestOf } from '../messages.ts';
-import { type Change, isChange, type Operation } from '../operations.ts';
+import { type Change, holdOpenedBy, isChange, type Operation } from '../operations.ts';
 import { answerQuery, makeChange, type Outcome, type Readable } from '../tree/dispatch.ts';
 import { timeOf, type Tree } from '../tree/tree.ts';
 import { ChangeQueue, FULL_SIZE } from './change-queue.ts';
@@ -127,7 +127,8 @@ export class LiveVolume implements Readable {
   async #change(source: Source, call: Call, change: Change, data: Buffer): Promise<Attributes[]> {
     const { host, link } = source;
     const key = keyOf(link, call.id, change.caller.request);
-    const hold = 'opening' in change ? change.opening?.hold : undefined;
+    const hold = holdOpenedBy(change);
+    const mayEndDoubt = hold !== undefined && this.holders.hasUnknownFiles;
     const run = (tree: Tree): Attributes[] => {
       requireOngoing(source);
       if (hold !== undefined) this.holders.store(tree.blocks, host);
@@ -140,6 +141,8 @@ export class LiveVolume implements Readable {
     } catch (error) {
       if (hold !== undefined && !source.isOver) this.holders.release(host, hold);
       throw error;
+    } finally {
+      if (mayEndDoubt) this.#tidySoon();
     }
   }
 

@@ -42,6 +42,19 @@ function cutOff(cluster, machine) {
     cluster.network.cut.add(`${name}>${machine.name}`).add(`${machine.name}>${name}`);
 }
 
+/** Loses the next message that matches, and resolves when it has. */
+function loseNext({ network }, matches) {
+  return new Promise((resolve) => {
+    network.send = (from, to, lane, header, payload) => {
+      if (!matches(header)) return Object.getPrototypeOf(network).send.call(network, from, to, lane, header, payload);
+      delete network.send;
+      resolve();
+    };
+  });
+}
+
+const isAnswer = ({ type }) => type === 'files-done';
+
 function lockOf(type, start = 0, length = 0, process = 1) {
   return { type, start, length, client: 'client', process };
 }
@@ -285,6 +298,52 @@ test('locks split and merge, and hold across hosts and a failover', () =>
     const again = await first.open(ADMIN, id, READ_WRITE);
     await cluster.until(() => again.lock(lockOf('write')), 1000);
   }));
+
+test('an unlock whose answer is lost does not drop the lock that its owner takes next', () =>
+  withVolume({}, async ({ cluster, d, e, open }) => {
+    const [first, second] = [await open(d), await open(e)];
+    const id = await put(first, 'a', '');
+    const [mine, theirs] = [await first.open(ADMIN, id, READ_WRITE), await second.open(ADMIN, id, READ_WRITE)];
+    await mine.lock(lockOf('write'));
+    const lost = loseNext(cluster, isAnswer);
+    const unlocked = mine.lock(lockOf('unlock'));
+    await lost;
+    expect(await mine.lock(lockOf('write'))).toBe(true);
+    await unlocked;
+    expect(await theirs.lock(lockOf('write'))).toBe(false);
+  }));
+
+test('a lock that is given up before its answer comes does not come back with a failover', () =>
+  withVolume({}, async ({ d, e, killPrimary, open }) => {
+    const [first, second] = [await open(d), await open(e)];
+    const id = await put(first, 'a', '');
+    const [mine, theirs] = [await first.open(ADMIN, id, READ_WRITE), await second.open(ADMIN, id, READ_WRITE)];
+    await Promise.all([mine.lock(lockOf('write')), mine.lock(lockOf('unlock'))]);
+    await first.sync();
+    await killPrimary();
+    expect(await theirs.lock(lockOf('write'))).toBe(true);
+  }));
+
+test.each([false, true])(
+  'a new file is open though its answer is lost and its name is removed (failover %s)',
+  (failover) =>
+    withVolume({}, async ({ cluster, d, e, killPrimary, open }) => {
+      const [maker, remover] = [await open(d), await open(e)];
+      await put(remover, 'other', '');
+      const lost = loseNext(cluster, isAnswer);
+      const opening = maker.createOpen(ADMIN, ROOT, 'a', FILE, READ_WRITE);
+      await lost;
+      for (const name of ['a', 'other']) await remover.remove(ADMIN, ROOT, name, 'file');
+      // The primary has the host's claims well before it gets the call again.
+      void loseNext(cluster, ({ operation }) => operation?.kind === 'create');
+      if (failover) await killPrimary();
+      const file = await opening;
+      await file.write(0, Buffer.from('text'));
+      expect(`${(await file.read(0, 9)).data}`).toBe('text');
+      await file.close();
+      await cluster.until(async () => (await usedOf(remover)).files === 1, 1000);
+    }),
+);
 
 test('a host that was cut off loses its locks, and what it wrote under them is refused', () =>
   withVolume({}, async ({ cluster, d, e, open }) => {
