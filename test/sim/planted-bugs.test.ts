@@ -3,10 +3,11 @@ import { WriteQueue } from '../../node/gateway/write-queue.ts';
 import { Raft } from '../../node/raft/raft.ts';
 import { Primary } from '../../node/replica/primary.ts';
 import { Claims } from '../../node/tier/claims.ts';
+import { Faults } from './faults.ts';
 import { Violation } from './layout.ts';
 import { simulate } from './simulation.ts';
 
-const MAX_SEEDS = 500;
+const MAX_SEEDS = 200;
 
 const restores = [];
 afterEach(() => restores.splice(0).forEach((restore) => restore()));
@@ -18,6 +19,15 @@ function plant(Class, name, bug) {
     return bug.call(this, original.bind(this), ...values);
   };
   restores.push(() => (Class.prototype[name] = original));
+}
+
+/** Has only these faults strike, several at a time, so that a rare coincidence comes within a few seeds. */
+function provoke(weights, slowness = 1) {
+  plant(Faults, 'inject', function (inject, _, machine) {
+    this.world.oneFaultAtATime = false;
+    for (const each of this.world.machines) each.slowness = slowness;
+    return inject(weights, machine);
+  });
 }
 
 /** The first seed that breaks a promise in the way expected. */
@@ -33,13 +43,17 @@ async function firstCatch(symptom, options) {
 
 vi.setConfig({ testTimeout: 600_000 });
 
+/** Call it just after planting the bug. The seed that catches it must pass without it. */
 async function expectCaught(symptom, options) {
   const seed = await firstCatch(symptom, options);
   console.log(`caught by seed ${seed}`);
   expect(seed).toBeDefined();
+  restores.pop()();
+  await simulate(seed, options);
 }
 
 test('answering a flush before the sync is caught', async () => {
+  provoke({ blackout: 1 }, 30);
   plant(Primary, 'flush', function (flush) {
     const early = new Promise((resolve) => this.clock.after(0.1, resolve));
     return Promise.race([flush(), early]);
@@ -55,6 +69,7 @@ test('reading without the lease is caught', async () => {
 });
 
 test('accepting a stale write is caught', async () => {
+  provoke({ stall: 1 });
   plant(WriteQueue, 'add', function (add, owner, request, payload) {
     const seen = { term: this.primary.leader.term, end: Infinity, confirmedAt: Infinity };
     return add(owner, { ...request, seen }, payload);
