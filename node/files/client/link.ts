@@ -2,6 +2,7 @@ import { CloudfsError } from '../../api/errors.ts';
 import type { DiskId, HostId, LogAddress, Token } from '../../api/ids.ts';
 import { Finder, type Locator } from '../../gateway/finder.ts';
 import { type AnswerOf as GatewayAnswerOf, compareReigns, type Reign } from '../../gateway/messages.ts';
+import { type Contact, Tether } from '../../gateway/tether.ts';
 import type { Timer } from '../../platform/platform.ts';
 import { Waiters } from '../../platform/waiters.ts';
 import type { Host } from '../../replica/host.ts';
@@ -12,19 +13,14 @@ import { type Answer, type Backend, type Client, lostLocks } from './backend.ts'
 import { Backlog, type Call } from './backlog.ts';
 import { OwnClaims } from './claims.ts';
 
-const TICK_MS = 50;
-/** A call this old is asked after; a primary that is silent for this long is looked past. */
-const STALL_MS = 250;
-/** An attach queues behind bulk data, so the patience for it doubles each time that it runs out. */
-const ATTACH_MS = 500;
-const MAX_ATTACH_MS = 16_000;
-const QUICK_SEARCH_FOR_MS = 3000;
 const RENEW_MS = 2000;
 
-type State =
-  | { is: 'searching' }
-  | { is: 'attaching'; host: HostId; reign: Reign; since: number }
-  | { is: 'attached'; host: HostId; reign: Reign; session: Token; sequence: number; verifier: string };
+interface Session extends Contact {
+  token: Token;
+  /** Of the last message. */
+  sequence: number;
+  verifier: string;
+}
 
 /** Unsynced changes are lost only with a term, so the term serves as the verifier. */
 function verifierOf({ generation, term }: Reign): string {
@@ -44,7 +40,6 @@ function unlockOf({ operation }: Call): HeldLock | undefined {
 export class Link implements Backend {
   readonly readOnly = false;
   readonly id: Token;
-  readonly finder: Finder;
   readonly claims = new OwnClaims();
   readonly clients = new Set<Client>();
   /** Checked whenever it attaches or fails. */
@@ -53,16 +48,12 @@ export class Link implements Backend {
   hasAttached = false;
   readonly #backlog = new Backlog();
   readonly #self: Client = { number: 0, changedEnd: 0, hasLostChanges: false };
-  #state: State = { is: 'searching' };
+  readonly #tether: Tether<Session>;
   #calls = 0;
   #attempts = 0;
   #answered = { term: 0, end: 0 };
   #seenEnd: LogAddress = 0;
   #durable: LogAddress = 0;
-  #heardAt = 0;
-  #askedAt = -Infinity;
-  #attachMs = ATTACH_MS;
-  #timer: Timer | undefined;
   #renewal: Timer | undefined;
 
   constructor(
@@ -72,12 +63,18 @@ export class Link implements Backend {
     private readonly onEmpty: () => void,
   ) {
     this.id = host.platform.random.token();
-    this.finder = new Finder(host, disk, locator);
+    this.#tether = new Tether(host.platform.clock, new Finder(host, disk, locator), {
+      isWaiting: () => !this.#backlog.isEmpty || !this.hasAttached,
+      oldestSentAt: () => this.#backlog.sent.values().next().value?.sentAt,
+      sendAttach: (to) => this.#sendAttach(to),
+      sendInquiry: (to) =>
+        this.#post(to.host, { type: 'files-inquire', disk, link: this.id, session: to.token, sequence: ++to.sequence }),
+    });
   }
 
   join(client: Client, hosts: HostId[]): void {
     this.clients.add(client);
-    this.finder.learn(hosts);
+    this.#tether.finder.learn(hosts);
     if (!this.hasAttached) this.#sendWaiting();
   }
 
@@ -104,47 +101,43 @@ export class Link implements Backend {
   leave(client: Client, hadClaims: boolean): void {
     this.clients.delete(client);
     const hadSent = this.#backlog.fail((call) => call.client === client, new FileError('EBADF'));
-    const state = this.#state;
     if (this.clients.size === 0) this.onEmpty();
     // A new session stops the client's calls, and replaces the host's claims.
-    else if ((hadSent || hadClaims) && state.is !== 'searching') this.#attach(state.host, state.reign);
+    else if (hadSent || hadClaims) this.#tether.reattach();
   }
 
   fail(failure: CloudfsError): void {
     this.failure ??= failure;
     this.#backlog.fail(() => true, toFileError(failure));
-    this.#timer?.cancel();
     this.#renewal?.cancel();
-    const state = this.#state;
-    if (state.is !== 'searching') this.#post(state.host, { type: 'files-detach', disk: this.disk, link: this.id });
-    this.#state = { is: 'searching' };
+    const { contact } = this.#tether;
+    if (contact) this.#post(contact.host, { type: 'files-detach', disk: this.disk, link: this.id });
+    this.#tether.cut();
     this.waiters.check();
   }
 
   located(from: HostId, answer: GatewayAnswerOf<'located'>): void {
     if (this.failure) return;
     if (answer.role === 'removed') return this.fail(new CloudfsError('not-found', 'The volume has been removed.'));
-    const state = this.#state;
-    if (!this.finder.consider(from, answer)) return;
-    if (state.is === 'searching' || compareReigns(answer, state.reign) > 0) this.#attach(from, answer);
+    this.#tether.located(from, answer);
   }
 
   receive(from: HostId, answer: FileAnswer, data: Buffer): void {
-    const state = this.#state;
+    const { attempt, session } = this.#tether;
     if (answer.type === 'files-refused') {
       // Those who have it mounted wait, since the cause may pass.
       if (!this.hasAttached) this.fail(new CloudfsError('failed', answer.message));
       return;
     }
     if (answer.type === 'files-attached') {
-      if (state.is === 'attaching' && answer.attempt === this.#attempts) this.#attached(from, answer);
+      if (attempt && answer.attempt === this.#attempts) this.#attached(from, answer);
       return;
     }
-    if (state.is !== 'attached' || state.session !== answer.session) return;
-    this.#heardAt = this.host.platform.clock.now();
+    if (session?.token !== answer.session) return;
+    this.#tether.heard();
     switch (answer.type) {
       case 'files-done':
-        this.#done(state, answer, data);
+        this.#done(session, answer, data);
         return this.#sendWaiting();
       case 'files-failed':
         this.#backlog.settle(answer.id)?.reject(new FileError(answer.code, answer.message));
@@ -154,12 +147,12 @@ export class Link implements Backend {
       case 'files-working':
         // Answers come in order, so an earlier call that is neither answered nor pending had its answer lost.
         for (const { id, sequence } of this.#backlog.sent.values()) {
-          if (sequence < answer.sequence && !answer.pending.includes(id)) return this.#attach(state.host, state.reign);
+          if (sequence < answer.sequence && !answer.pending.includes(id)) return this.#tether.reattach();
         }
     }
   }
 
-  #done({ reign, verifier }: Extract<State, { is: 'attached' }>, answer: AnswerOf<'files-done'>, data: Buffer): void {
+  #done({ reign, verifier }: Session, answer: AnswerOf<'files-done'>, data: Buffer): void {
     const { id, end, durable, result } = answer;
     const call = this.#backlog.settle(id);
     this.#seenEnd = Math.max(this.#seenEnd, end);
@@ -193,16 +186,12 @@ export class Link implements Backend {
     }
   }
 
+  /** A new primary waits to hear what the host holds, even if it is idle. */
   #search(): void {
-    this.#state = { is: 'searching' };
-    this.#heardAt = this.#askedAt = this.host.platform.clock.now();
-    if (!this.#isBusy() && !this.claims.hasOpened) return;
-    this.finder.ask(this.#askedAt);
-    this.#watch();
+    this.#tether.search(this.claims.hasOpened);
   }
 
-  #attach(host: HostId, reign: Reign): void {
-    this.#state = { is: 'attaching', host, reign, since: this.host.platform.clock.now() };
+  #sendAttach(host: HostId): void {
     const sent = this.#backlog.calls.filter(({ sentAfter }) => sentAfter !== null);
     this.#post(host, {
       type: 'files-attach',
@@ -212,32 +201,28 @@ export class Link implements Backend {
       answered: this.#answered,
       claims: this.claims.toMessage(sent.flatMap(({ operation }) => holdOpenedBy(operation) ?? [])),
     });
-    this.#watch();
   }
 
   #attached(host: HostId, answer: AnswerOf<'files-attached'>): void {
-    const { session, end } = answer;
-    const before = this.finder.reign;
-    if (compareReigns(answer, before) < 0) return this.#search();
+    const { generation, term, end } = answer;
+    const reign = { generation, term };
+    const verifier = verifierOf(reign);
+    const before = this.#tether.finder.reign;
+    if (compareReigns(reign, before) < 0) return this.#search();
     // `force` may lose even what was durable.
-    if (answer.generation !== before.generation) this.#noteLoss(0);
+    if (generation !== before.generation) this.#noteLoss(0);
     else if (!answer.hasAnswered) this.#noteLoss(this.#durable);
     if (!answer.keptLocks) {
       this.claims.loseLocks();
       this.#backlog.fail(({ hold }) => hold !== undefined && this.claims.isSpoiled(hold), lostLocks());
     }
-    this.finder.found(answer, answer.hosts);
-    const { reign } = this.finder;
-    const verifier = verifierOf(reign);
     // The claims have done the work of these. Sent again, one would also drop a lock that its owner has taken since.
     for (const call of this.#backlog.sent.values()) {
       if (unlockOf(call)) this.#backlog.settle(call.id)?.resolve({ result: null, data: Buffer.alloc(0), verifier });
     }
     this.#backlog.recall(end);
-    this.#state = { is: 'attached', host, reign, session, sequence: 0, verifier };
+    this.#tether.attached({ host, reign, token: answer.session, sequence: 0, verifier }, answer.hosts);
     this.#seenEnd = end;
-    this.#heardAt = this.host.platform.clock.now();
-    this.#attachMs = ATTACH_MS;
     this.hasAttached = true;
     this.waiters.check();
     this.#sendWaiting();
@@ -257,23 +242,26 @@ export class Link implements Backend {
   }
 
   #sendWaiting(): void {
-    const state = this.#state;
-    if (state.is === 'attached') {
+    const { session } = this.#tether;
+    if (session) {
       const now = this.host.platform.clock.now();
-      if (this.#backlog.sent.size === 0) this.#heardAt = now;
-      for (let call; (call = this.#backlog.take());) this.#send(state, call, now);
-    } else if (state.is === 'searching' && !this.#timer) this.#search();
-    this.#watch();
+      if (this.#backlog.sent.size === 0) this.#tether.heard();
+      for (let call; (call = this.#backlog.take());) this.#send(session, call, now);
+    }
+    this.#tether.pursue();
   }
 
-  #send(state: Extract<State, { is: 'attached' }>, call: Call, now: number): void {
+  #send(to: Session, call: Call, now: number): void {
     const { id, operation, data, sentAfter } = call;
     const { disk, id: link } = this;
-    const { host, session } = state;
-    const sequence = (call.sequence = ++state.sequence);
+    const sequence = (call.sequence = ++to.sequence);
     call.sentAt = now;
     call.sentAfter ??= this.#seenEnd;
-    this.#post(host, { type: 'files-call', disk, link, session, sequence, id, operation, sentAfter }, data);
+    this.#post(
+      to.host,
+      { type: 'files-call', disk, link, session: to.token, sequence, id, operation, sentAfter },
+      data,
+    );
   }
 
   #post(host: HostId, request: FileRequest, data?: Buffer): void {
@@ -289,38 +277,5 @@ export class Link implements Backend {
         () => undefined,
       );
     });
-  }
-
-  #isBusy(): boolean {
-    return !this.#backlog.isEmpty || !this.hasAttached || this.#state.is === 'attaching';
-  }
-
-  /** Keeps a timer running for as long as anything waits. */
-  #watch(): void {
-    if (this.#timer || this.failure || !this.#isBusy()) return;
-    this.#timer = this.host.platform.clock.after(TICK_MS, () => {
-      this.#timer = undefined;
-      this.#tick(this.host.platform.clock.now());
-      this.#watch();
-    });
-  }
-
-  #tick(now: number): void {
-    const state = this.#state;
-    const silentMs = now - this.#heardAt;
-    if (state.is === 'attaching' && now - state.since > this.#attachMs) {
-      this.#state = { is: 'searching' };
-      this.#attachMs = Math.min(2 * this.#attachMs, MAX_ATTACH_MS);
-    }
-    if (state.is === 'attached') {
-      const oldest = this.#backlog.sent.values().next().value;
-      if (!oldest || now - oldest.sentAt < STALL_MS / 2) return this.finder.rest();
-      const { host, session } = state;
-      this.#post(host, { type: 'files-inquire', disk: this.disk, link: this.id, session, sequence: ++state.sequence });
-      if (silentMs < STALL_MS) return this.finder.rest();
-    }
-    if (silentMs > QUICK_SEARCH_FOR_MS && now - this.#askedAt < STALL_MS) return;
-    this.#askedAt = now;
-    this.finder.ask(now);
   }
 }
