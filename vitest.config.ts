@@ -3,7 +3,7 @@ import { defineConfig } from 'vitest/config';
 export default defineConfig({
   test: {
     include: [process.env.BENCH ? 'test/bench/*.test.ts' : 'test/{unit,sim,e2e}/**/*.test.ts'],
-    globalSetup: 'test/e2e/store/ceph-setup.ts',
+    globalSetup: ['test/e2e/helpers/bundle-setup.ts', 'test/e2e/store/ceph-setup.ts'],
     testTimeout: 120_000,
     hookTimeout: 60_000,
     maxWorkers: process.env.BENCH ? 1 : 2,

@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import { Command } from 'commander';
 
 /** `usage` is the name and then the arguments, as in `info <DISK>`. Each example goes without the `cloudfs`. */
@@ -36,5 +37,7 @@ export function listingCommand(usage: string, description: string, ...examples: 
 
 /** Loads the HTTP client only once a command runs. */
 export async function connect(flags: ClusterFlags): Promise<import('./connection.ts').Connection> {
+  // Its parser is WebAssembly, which V8 would spend longer optimising than most commands take.
+  setFlagsFromString('--no-wasm-dynamic-tiering --no-wasm-tier-up');
   return (await import('./connection.ts')).openConnection(flags);
 }

@@ -1,10 +1,14 @@
 import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, type TestContext } from 'vitest';
 import { output, run, skipUnless, temporaryDirectory, waitFor, type Host } from '../helpers/cluster.ts';
 
 export const MiB = 2 ** 20;
 /** Lets a test stop a replicator and keep it down. */
 export const SEPARATE = { separate: true };
+
+/** Leaves the hosts most of the processor. */
+const LOAD_PAUSE_MS = 5;
 
 /** Writes and flushes random bytes at the start of a disk. */
 export async function fill(host: Host, disk: string, bytes = MiB) {
@@ -62,6 +66,7 @@ export async function underLoad(host: Host, disk: string, content: Buffer) {
       await client.write(at, block);
       await client.flush();
       block.copy(data, at);
+      await sleep(LOAD_PAUSE_MS);
     }
   })();
   writing.catch(() => undefined);

@@ -47,12 +47,12 @@ const WORK = `
   describe > /tmp/described
 
   step git
-  git init -q /mnt/repository
+  git init -q --template= /mnt/repository
   cd /mnt/repository
   tar -xf $SHARE/sources.tar --no-same-owner
   git add .
   git commit -qm First
-  git mv catalog moved
+  git mv dht moved
   git commit -qam Second
   git repack -adq
   git checkout -q HEAD~
@@ -120,7 +120,7 @@ export async function runGuestScenario(
 
   const share = await temporaryDirectory();
   await output(['tar', '-cf', join(share, 'tree.tar'), '--numeric-owner', '-C', dirname(TREE), basename(TREE)]);
-  await output(['tar', '-cf', join(share, 'sources.tar'), '-C', SOURCES, '.']);
+  await output(['tar', '-cf', join(share, 'sources.tar'), '-C', SOURCES, 'dht', 'time.ts', 'start.ts']);
   const ending = `step done; ! dmesg | grep -iE 'stale|nfs: .*(error|not responding)|9pnet.*error'`;
   const guest = bootGuest(share, [script(mount, outsider, mounted), epilogue(mounted, outsider), ending].join('\n'));
 

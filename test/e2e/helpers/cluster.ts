@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { onTestFailed } from 'vitest';
 import { Host, type HostOptions } from './host.ts';
+import { sharedByFile } from './lifetime.ts';
 import { reservePorts } from './ports.ts';
 import { temporaryDirectory } from './processes.ts';
 import { waitFor } from './wait.ts';
@@ -20,7 +21,10 @@ export class Cluster {
   constructor(
     readonly directory: string,
     private readonly common: HostOptions,
-  ) {
+  ) {}
+
+  /** Prints the hosts' logs if the present test fails. */
+  explainFailure(): void {
     onTestFailed(() => {
       for (const host of this.hosts) console.error(`--- ${host.address} ${host.id}\n${host.log.slice(-LOG_TAIL)}`);
     });
@@ -64,7 +68,19 @@ export class Cluster {
 /** Starts a number of hosts, or one for each set of options. Call it inside a test. */
 export async function startCluster(hosts: number | HostOptions[], common: HostOptions = {}): Promise<Cluster> {
   const cluster = new Cluster(await temporaryDirectory(), common);
+  cluster.explainFailure();
   for (const own of typeof hosts === 'number' ? Array(hosts).fill({}) : hosts) await cluster.newHost(own);
   await cluster.start();
   return cluster;
+}
+
+/** One cluster for the tests of a file that stop no host. Call it at the top, and what it gives inside each test. */
+export function sharedCluster(hosts: number | HostOptions[], common: HostOptions = {}): () => Promise<Cluster> {
+  const shared = sharedByFile(() => startCluster(hosts, common));
+  let uses = 0;
+  return async () => {
+    const cluster = await shared();
+    if (uses++ > 0) cluster.explainFailure();
+    return cluster;
+  };
 }

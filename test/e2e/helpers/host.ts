@@ -1,7 +1,7 @@
-import { onTestFinished } from 'vitest';
 import { Client } from '../../../node/api/client.ts';
 import { ClusterKey } from '../../../node/api/cluster-key.ts';
 import { readHostId } from '../../../node/api/identity.ts';
+import { atEnd } from './lifetime.ts';
 import { NbdClient } from './nbd-client.ts';
 import { CLOUDFS, output, Program, run, type Result, type RunOptions } from './processes.ts';
 
@@ -37,7 +37,7 @@ export class Host {
     public port: number,
     readonly options: HostOptions,
   ) {
-    onTestFinished(() => this.#client.close());
+    atEnd(() => this.#client.close());
   }
 
   get hostname(): string {
@@ -107,6 +107,11 @@ export class Host {
 
   async json(...args: string[]) {
     return JSON.parse(await this.cli(...args, '--json'));
+  }
+
+  /** By a command only where `api` cannot reach. */
+  info(disk: string) {
+    return this.options.prefix ? this.json('info', disk) : this.api('info', { disk });
   }
 
   get commandEnv(): NodeJS.ProcessEnv {

@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
 import { createServer, type Server } from 'node:net';
-import { onTestFinished } from 'vitest';
+import { atEnd } from './lifetime.ts';
 
 const BLOCK = 16;
 /** Below the ports that the kernel gives to outgoing connections. */
@@ -28,7 +28,7 @@ export async function reservePorts(): Promise<number> {
     const probes = await Promise.all(Array.from({ length: BLOCK - 1 }, (_, index) => take(first + index)));
     await Promise.all(probes.map(release));
     if (probes.every(Boolean)) {
-      onTestFinished(async () => void (await release(claim)));
+      atEnd(async () => void (await release(claim)));
       return first;
     }
     await release(claim);

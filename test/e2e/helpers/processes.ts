@@ -3,11 +3,11 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { onTestFinished } from 'vitest';
+import { atEnd } from './lifetime.ts';
 import { waitFor } from './wait.ts';
 
 /** The built command. */
-export const CLOUDFS = [process.execPath, fileURLToPath(new URL('../../../dist/cli/main.js', import.meta.url))];
+export const CLOUDFS = [process.execPath, fileURLToPath(new URL('../../../dist/bin/cloudfs.js', import.meta.url))];
 
 export interface RunOptions {
   /** Added to the test's own variables, less those of CloudFS. Undefined removes one. */
@@ -25,7 +25,7 @@ export interface Result {
 
 export async function temporaryDirectory(): Promise<string> {
   const directory = await mkdtemp(join(tmpdir(), 'cloudfs-test-'));
-  onTestFinished(() => rm(directory, { recursive: true, force: true }));
+  atEnd(() => rm(directory, { recursive: true, force: true }));
   return directory;
 }
 
@@ -58,7 +58,7 @@ export class Program {
         resolve({ status, stdout: this.stdout, stderr: this.stderr });
       });
     });
-    onTestFinished(() => this.kill());
+    atEnd(() => this.kill());
   }
 
   /** Signals the whole process group. */

@@ -23,16 +23,15 @@ export function procField(host, file, field) {
   );
 }
 
-/** Runs one fio job on incompressible data, and gives its operations a second. */
+/** Runs fio on incompressible data, and gives its report on each job. */
+export async function runFio(flags: string[], env?: NodeJS.ProcessEnv) {
+  const text = await output(['fio', '--output-format=json', '--refill_buffers', '--randrepeat=0', ...flags], { env });
+  return JSON.parse(text.slice(text.indexOf('{'))).jobs;
+}
+
+/** Runs one job on a disk, and gives its operations a second. */
 export async function fio(host, disk, ...flags) {
-  const common = [
-    '--name=job',
-    '--ioengine=nbd',
-    `--uri=${host.nbdUrl(disk)}`,
-    '--refill_buffers',
-    '--output-format=json',
-  ];
-  const text = await output(['fio', ...common, '--norandommap', '--randrepeat=0', ...flags]);
-  const { read, write, trim } = JSON.parse(text.slice(text.indexOf('{'))).jobs[0];
+  const target = ['--ioengine=nbd', `--uri=${host.nbdUrl(disk)}`];
+  const [{ read, write, trim }] = await runFio(['--name=job', ...target, '--norandommap', ...flags]);
   return Math.round(read.iops + write.iops + trim.iops);
 }

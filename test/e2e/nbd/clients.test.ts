@@ -4,10 +4,11 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Command, Errno, TransmissionFlag } from '../../../node/nbd/protocol.ts';
 import { Network } from '../faults/network.ts';
-import { needs, output, run, startCluster, temporaryDirectory, waitFor } from '../helpers/cluster.ts';
+import { needs, output, run, sharedCluster, startCluster, temporaryDirectory, waitFor } from '../helpers/cluster.ts';
 import { newDisk } from './disks.ts';
 
 const MIB = 2 ** 20;
+const fourHosts = sharedCluster(4);
 
 /** qemu-io fails if any of its commands does, a pattern that does not match included. */
 function qemuIo(url: string, ...commands: string[]): string[] {
@@ -46,7 +47,7 @@ test('qemu-io, nbdinfo, nbdcopy and fio work through any host', async (context) 
   needs(context, 'qemu-io', 'qemu-utils');
   needs(context, 'nbdcopy', 'libnbd-bin');
   needs(context, 'fio', 'fio');
-  const cluster = await startCluster(4);
+  const cluster = await fourHosts();
   const { disk, replicas, outsider } = await newDisk(cluster, '64M');
   const [far, near] = [outsider.nbdUrl(disk), replicas[0].nbdUrl(disk)];
 
@@ -59,7 +60,8 @@ test('qemu-io, nbdinfo, nbdcopy and fio work through any host', async (context) 
     { length: 61 * MIB, description: 'hole,zero' },
   ]);
   const listing = JSON.parse(await output(['nbdinfo', '--list', '--json', outsider.nbdUrl('')]));
-  expect(listing.exports).toMatchObject([{ 'export-name': disk, 'export-size': 64 * MIB, can_multi_conn: true }]);
+  const listed = listing.exports.filter((each) => each['export-name'] === disk);
+  expect(listed).toMatchObject([{ 'export-size': 64 * MIB, can_multi_conn: true }]);
   expect((await run(qemuIo(outsider.nbdUrl('nope'), 'read 0 1'))).stderr).toMatch(/server reported: .*nope/);
 
   const [source, copy] = [join(cluster.directory, 'source'), join(cluster.directory, 'copy')];
@@ -80,7 +82,7 @@ test('qemu-io, nbdinfo, nbdcopy and fio work through any host', async (context) 
 });
 
 test('a 1 PiB disk takes unaligned 32 MiB requests at any offset', async () => {
-  const cluster = await startCluster(4);
+  const cluster = await fourHosts();
   const { disk, replicas, outsider } = await newDisk(cluster, '1024T');
   const [writer, reader] = await Promise.all([outsider.connect(disk), replicas[0].connect(disk)]);
   expect(writer.size).toBe(2 ** 50);
@@ -103,7 +105,7 @@ test('a 1 PiB disk takes unaligned 32 MiB requests at any offset', async () => {
 });
 
 test('snapshots and versions are read-only exports on every host', async () => {
-  const cluster = await startCluster(4);
+  const cluster = await fourHosts();
   const { disk, replicas, outsider } = await newDisk(cluster, '1G');
   const live = await outsider.connect(disk);
   await live.write(10, Buffer.from('before'));
