@@ -2,8 +2,13 @@ import { messageOf } from '../../node/api/errors.ts';
 import { LinkRefused } from '../../node/api/link/dial.ts';
 import { ignore } from '../../node/api/link/link.ts';
 import { warnRarely, type Logger } from '../../node/api/logger.ts';
+import { pause, repeat } from '../time.ts';
 import type { Greeter } from './greeter.ts';
 import type { Roster } from './roster.ts';
+
+/** Hosts are often started together, so the first retries come soon. */
+const FIRST_RETRY_MS = 50;
+const LONGEST_RETRY_MS = 1000;
 
 /** Keeps trying the addresses from `--join` until each has answered once. */
 export class Joiner {
@@ -30,6 +35,15 @@ export class Joiner {
   refuseWrongKey(): void {
     const refusal = this.failures.find((error) => error instanceof LinkRefused && error.reason === 'wrong-key');
     if (refusal instanceof Error) throw refusal;
+  }
+
+  keepTrying(signal: AbortSignal): void {
+    let retryMs = FIRST_RETRY_MS;
+    repeat(FIRST_RETRY_MS, signal, this.logger, async () => {
+      await this.attempt();
+      await pause(retryMs - FIRST_RETRY_MS, signal);
+      retryMs = Math.min(1.25 * retryMs, LONGEST_RETRY_MS);
+    });
   }
 
   async attempt(): Promise<void> {
