@@ -11,6 +11,8 @@ const OUTPUT = 'dist/bin';
 const PROGRAMS = { cloudfs: 'dist/cli/main.js', supervised: 'dist/cli/host/supervised.js' };
 /** Those with native code, and those that only a host with such a store loads. */
 const LEFT_OUT = ['level', 'koffi', 'lz4-napi', '@node-rs/*', '@aws-sdk/*', '@azure/*'];
+/** The path may be a template that starts with a directory. */
+const FILE_URL = /(new URL\(['`])([^'`$]+)(.*?['`], import\.meta\.url\))/g;
 
 /** Where a file that a module names is, as seen from the bundle. */
 function moved(module, path) {
@@ -25,11 +27,10 @@ const keepFileUrls = {
     plugin.onLoad({ filter: /\.js$/ }, ({ path: module }) => {
       if (!module.startsWith(resolve('dist'))) return undefined;
       const source = readFileSync(module, 'utf8');
-      const fileUrl = /new URL\('([^']+)', import\.meta\.url\)/g;
-      if (source.replace(fileUrl, '').includes('import.meta')) {
+      if (source.replace(FILE_URL, '').includes('import.meta')) {
         throw new Error("Only `new URL('PATH', import.meta.url)` can be bundled.");
       }
-      return { contents: source.replace(fileUrl, (_, path) => `new URL('${moved(module, path)}', import.meta.url)`) };
+      return { contents: source.replace(FILE_URL, (_, start, path, end) => start + moved(module, path) + end) };
     });
   },
 };
