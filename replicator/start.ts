@@ -61,7 +61,7 @@ function keepInTouch({ local, greeter, gossiper, dht, signal, logger }: Cluster,
     await gossiper.store();
   });
   repeat(TICK_MS / 2, signal, logger, () => dht.spread());
-  repeat(TICK_MS, signal, logger, () => joiner.attempt());
+  joiner.keepTrying(signal);
 }
 
 export async function startReplicator(settings: Settings): Promise<{ close(): Promise<void> }> {

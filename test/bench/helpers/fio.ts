@@ -1,5 +1,7 @@
 import { readFileSync } from 'node:fs';
-import { output } from '../../e2e/helpers/processes.ts';
+import { runFio } from '../../e2e/helpers/usage.ts';
+
+export { runFio };
 
 const MICROSECONDS_PER_TICK = 10_000;
 
@@ -37,12 +39,6 @@ function busyMicroseconds(): number {
     .slice(1)
     .map(Number);
   return (user + nice + system + irq + softirq) * MICROSECONDS_PER_TICK;
-}
-
-/** Gives fio's report on each job. */
-export async function runFio(flags: string[], env?: NodeJS.ProcessEnv) {
-  const text = await output(['fio', '--output-format=json', '--refill_buffers', '--randrepeat=0', ...flags], { env });
-  return JSON.parse(text.slice(text.indexOf('{'))).jobs;
 }
 
 export function flagsOf({ pattern, block, depth, flush }: Job): string[] {
