@@ -1,11 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { AccessProcedures } from '../node/api/access-procedures.ts';
 import { addressSchema, DEFAULT_PORT } from '../node/api/address.ts';
 import { Client, type Call } from '../node/api/client.ts';
-import { givenKey } from '../node/api/cluster-key.ts';
+import { givenKey, type KeySource } from '../node/api/cluster-key.ts';
 import type { ClusterProcedures } from '../node/api/cluster-procedures.ts';
 import { CloudfsError, codeOf } from '../node/api/errors.ts';
+import type { Procedures } from '../node/api/procedures.ts';
+import { TOKEN_PATTERN } from '../node/api/tokens.ts';
 import { checked } from './arguments.ts';
 import type { ClusterFlags } from './definition.ts';
+import { UsageError } from './errors.ts';
 
 const REPLICATOR_WAIT_MS = 10_000;
 const RETRY_MS = 100;
@@ -15,6 +19,7 @@ export interface Connection {
   address: string;
   client: Client;
   call: Call<ClusterProcedures>;
+  access: Call<AccessProcedures>;
 }
 
 function isRefused(error: unknown): boolean {
@@ -22,13 +27,12 @@ function isRefused(error: unknown): boolean {
 }
 
 /** A refused call was never sent, so it is safe to try again while the replicator beside a running node starts. */
-export function connectionTo(address: string, client: Client): Connection {
-  const cluster = client.cluster({ address });
-  const call: Call<ClusterProcedures> = async (name, input, options) => {
+function patiently<Table extends Procedures>(call: Call<Table>, address: string, client: Client): Call<Table> {
+  return async (name, input, options) => {
     const deadline = performance.now() + REPLICATOR_WAIT_MS;
     for (;;) {
       try {
-        return await cluster(name, input, options);
+        return await call(name, input, options);
       } catch (error) {
         if (!isRefused(error)) throw error;
       }
@@ -43,18 +47,37 @@ export function connectionTo(address: string, client: Client): Connection {
       await sleep(RETRY_MS);
     }
   };
-  return { address, client, call };
 }
 
-export async function openConnection({ host, keyFile }: ClusterFlags): Promise<Connection> {
+export function connectionTo(address: string, client: Client): Connection {
+  const call = patiently(client.cluster({ address }), address, client);
+  return { address, client, call, access: patiently(client.access({ address }), address, client) };
+}
+
+export function keySourceOf({ keyFile }: ClusterFlags): KeySource {
   const { env } = process;
-  const named = host ?? (env.CLOUDFS_HOST || `127.0.0.1:${DEFAULT_PORT}`);
-  const address = checked(host === undefined ? 'CLOUDFS_HOST' : '--host', named, addressSchema);
-  const key = await givenKey({
+  return {
     key: env.CLOUDFS_KEY || env.CLOUDFS_CLUSTER_KEY || undefined,
     keyFile: keyFile ?? (env.CLOUDFS_CLUSTER_KEY_FILE || undefined),
-  });
+  };
+}
+
+function givenToken(): string | undefined {
+  const token = process.env.CLOUDFS_TOKEN?.trim() || undefined;
+  if (token === undefined || TOKEN_PATTERN.test(token)) return token;
+  throw new UsageError('CLOUDFS_TOKEN is not a token. Set it to the whole line that `cloudfs token` prints.');
+}
+
+/** With the cluster key it makes peer links, which need neither a token nor a certificate. */
+export async function openConnection(flags: ClusterFlags): Promise<Connection> {
+  const { env } = process;
+  const named = (flags.host ?? (env.CLOUDFS_HOST || `127.0.0.1:${DEFAULT_PORT}`)).trim();
+  const https = /^https:/i.test(named);
+  const bare = named.replace(/^https?:\/\/(.*?)\/?$/i, '$1');
+  const address = checked(flags.host === undefined ? 'CLOUDFS_HOST' : '--host', bare, addressSchema);
+  const key = await givenKey(keySourceOf(flags));
+  if (!key) return connectionTo(address, new Client(undefined, { https, token: givenToken() }));
   // With `never`, the host decides.
-  const encryption = env.CLOUDFS_PEER_ENCRYPTION === 'never' ? 'never' : 'auto';
-  return connectionTo(address, new Client(key && { key, encryption }));
+  const usual = env.CLOUDFS_PEER_ENCRYPTION === 'never' ? 'never' : 'auto';
+  return connectionTo(address, new Client({ key, encryption: https ? 'always' : usual }));
 }

@@ -1,15 +1,28 @@
 import { createReadStream } from 'node:fs';
+import { stat } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { dirname, resolve } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { parse, TomlError } from 'smol-toml';
 import { messageOf } from '../../node/api/errors.ts';
+import { isOpenToOthers } from '../../node/api/private-file.ts';
 import type { SettingKey } from '../../node/api/settings.ts';
 import { UsageError } from '../errors.ts';
+import { note } from '../output.ts';
 import { isSettingKey, nearest, SETTING_KEYS, type Given } from './keys.ts';
 
 const MAX_FILE_BYTES = 2 ** 20;
-const PATHS: SettingKey[] = ['host.data', 'cluster.key_file', 'nbd.socket', 'ninep.socket'];
+const PATHS: SettingKey[] = [
+  'host.data',
+  'cluster.key_file',
+  'tls.cert_file',
+  'tls.key_file',
+  'nbd.socket',
+  'nbd.psk_file',
+  'nbd.client_ca_file',
+  'ninep.socket',
+];
+const SECRETS: SettingKey[] = ['cluster.key', 'store.password'];
 const REFERENCE = /\$(\$?)\{([^}]*)(\}?)/g;
 
 /** Without a byte-order mark, UTF-16 shows by the zero byte in its first character, which in TOML is ASCII. */
@@ -83,13 +96,18 @@ export async function readConfigurationFile(
   path: string,
   lookUp: (variable: string) => string | undefined,
 ): Promise<Given[]> {
-  return flatten(parseToml(await readText(path), path)).map(([key, written]) => {
+  const entries = flatten(parseToml(await readText(path), path));
+  const { mode } = await stat(path);
+  return entries.map(([key, written]) => {
     if (!isSettingKey(key)) {
       const { match } = nearest(key, SETTING_KEYS);
       throw new UsageError(`${path} has an unknown key, ${JSON.stringify(key)}. Did you mean ${match}?`);
     }
     const source = `${key} in ${path}`;
     const value = expand(written, source, lookUp);
+    if (SECRETS.includes(key) && value === written && isOpenToOthers(mode)) {
+      note(`${path} holds ${key}, but is open to other users. Run \`chmod 600\` on it.`);
+    }
     return { key, source, value: PATHS.includes(key) ? anchor(value, path) : value };
   });
 }

@@ -11,6 +11,11 @@ export interface Configuration {
 }
 
 const MAY_BE_SECRET: SettingKey[] = ['cluster.key', 'store.password', 'store.url', 'store.endpoint'];
+const NEEDS: [SettingKey, SettingKey][] = [
+  ['tls.cert_file', 'tls.key_file'],
+  ['tls.key_file', 'tls.cert_file'],
+  ['nbd.client_ca_file', 'tls.cert_file'],
+];
 
 /** Later values win. A key and a key file are two ways to give one thing, so each displaces the other. */
 function merge(layers: Given[][]): Map<SettingKey, Given> {
@@ -43,6 +48,9 @@ function check(merged: Map<string, Given>): Configuration {
   }
   if (store.url && store.password === undefined) {
     throw new UsageError('store.url needs store.password, since all that goes to a store is encrypted. Set it too.');
+  }
+  for (const [given, needed] of NEEDS) {
+    if (merged.has(given) && !merged.has(needed)) throw new UsageError(`${given} needs ${needed}. Set it too.`);
   }
   return { settings: parsed.data, values };
 }

@@ -28,12 +28,25 @@ mdns = true
 # "auto" encrypts except between loopback addresses; or "always" or "never".
 encryption = "auto"
 
+[access]
+# With false, programs on this machine need credentials or an allow list, as those on other machines do.
+trust_loopback = true
+
+[tls]
+# This host's certificate and its key, in PEM, for HTTPS and for NBD.
+# cert_file = "server-cert.pem"
+# key_file = "server-key.pem"
+
 [nbd]
 port = 10809
 # Also listen on a Unix socket.
 # socket = "/run/cloudfs/nbd.sock"
 # Clients to serve besides loopback, such as "10.0.0.0/24". They can read and write every disk.
 allow = []
+# So can clients with one of these pre-shared keys, from any address. Each line is NAME:HEX, as for qemu.
+# psk_file = "keys.psk"
+# And clients with a certificate from this authority.
+# client_ca_file = "ca-cert.pem"
 # Stay awake for a client that sends one request after another. It gains half again in speed, and costs up to a core.
 poll = true
 

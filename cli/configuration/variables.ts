@@ -7,8 +7,8 @@ const KEYS = new Map<string, SettingKey>([
   ...SETTING_KEYS.map((key) => [variableOf(key), key] as const),
   ['CLOUDFS_KEY', 'cluster.key'],
 ]);
-/** It names the host that commands call, and is no setting. */
-const HOST_VARIABLE = 'CLOUDFS_HOST';
+/** These are for commands, and are no settings. */
+const COMMAND_VARIABLES = ['CLOUDFS_HOST', 'CLOUDFS_TOKEN'];
 const MAX_TYPO_EDITS = 2;
 
 /** An empty variable counts as unset. */
@@ -18,7 +18,7 @@ export function readVariables(environment: NodeJS.ProcessEnv): Given[] {
 
 /** A near miss is surely a mistake. Anything else may be meant for another program, and gets only a warning. */
 export function checkVariableNames(names: string[]): void {
-  const known = [...KEYS.keys(), HOST_VARIABLE];
+  const known = [...KEYS.keys(), ...COMMAND_VARIABLES];
   for (const name of names.filter((name) => name.startsWith('CLOUDFS_') && !known.includes(name))) {
     const { match, edits } = nearest(name, known);
     if (edits <= MAX_TYPO_EDITS) throw new UsageError(`The variable ${name} is no setting. Did you mean ${match}?`);

@@ -2,9 +2,10 @@ import type { Readable } from 'node:stream';
 import { LRUCache } from 'lru-cache';
 import { Pool, type buildConnector, type Dispatcher } from 'undici';
 import { z } from 'zod';
+import { ACCESS_PREFIX, accessProcedures, type AccessProcedures } from './access-procedures.ts';
 import { formatAddress, parseAddress, replicatorOf, type Address } from './address.ts';
 import { clusterProcedures, type ClusterProcedures } from './cluster-procedures.ts';
-import { CloudfsError, httpStatusOf, type ErrorCode } from './errors.ts';
+import { CloudfsError, codeOf, httpStatusOf, messageOf, type ErrorCode } from './errors.ts';
 import type { HostId } from './ids.ts';
 import { dial, NoAnswer, unreachable } from './link/dial.ts';
 import { ignore, KEEP_ALIVE_DELAY_MS, type Credentials } from './link/link.ts';
@@ -40,6 +41,12 @@ export interface RawRequest extends CallOptions {
   body?: Readable | string;
 }
 
+/** How a client that lacks the cluster key calls. */
+export interface WebOptions {
+  https?: boolean;
+  token?: string | undefined;
+}
+
 export type Call<Table extends Procedures> = <Name extends keyof Table & string>(
   name: Name,
   input: z.input<Table[Name]['input']>,
@@ -69,11 +76,18 @@ function strangeAnswer(address: Address, what: string): CloudfsError {
   );
 }
 
+function untrusted(address: Address, error: unknown): CloudfsError {
+  return new CloudfsError(
+    'denied',
+    `The certificate of ${formatAddress(address)} is not trusted: ${messageOf(error)}. It must name that address, and NODE_EXTRA_CA_CERTS must name the file of a private authority.`,
+  );
+}
+
 function addressOf({ address }: Target, process: Process): Address {
   return process === 'node' ? parseAddress(address) : replicatorOf(parseAddress(address));
 }
 
-/** HTTP to any host: inside peer links with credentials, and plain without. Every failure is a CloudfsError. */
+/** HTTP to any host: inside peer links with credentials, and directly without. Every failure is a CloudfsError. */
 export class Client {
   readonly #pools = new LRUCache<string, Pool>({
     max: MAX_POOLS,
@@ -82,7 +96,10 @@ export class Client {
   readonly #dials = new Set<AbortController>();
   #closed = false;
 
-  constructor(private readonly credentials?: Credentials) {}
+  constructor(
+    private readonly credentials?: Credentials,
+    private readonly web: WebOptions = {},
+  ) {}
 
   node(target: Target): Call<NodeProcedures> {
     return this.procedures(target, 'node', '/node', nodeProcedures);
@@ -90,6 +107,10 @@ export class Client {
 
   cluster(target: Target): Call<ClusterProcedures> {
     return this.procedures(target, 'replicator', '/api', clusterProcedures);
+  }
+
+  access(target: Target): Call<AccessProcedures> {
+    return this.procedures(target, 'replicator', ACCESS_PREFIX, accessProcedures);
   }
 
   procedures<Table extends Procedures>(target: Target, process: Process, prefix: string, table: Table): Call<Table> {
@@ -146,7 +167,9 @@ export class Client {
 
     const run = async (): Promise<Result> => {
       if (signal?.aborted || this.#closed) throw new Error('the call was cancelled');
-      const response = await this.#poolFor(address, host).request({ ...request, signal: controller.signal });
+      const { token } = this.web;
+      const headers = { ...request.headers, authorization: token && `Bearer ${token}` };
+      const response = await this.#poolFor(address, host).request({ ...request, headers, signal: controller.signal });
       if (response.statusCode < 400) return read(response);
       const error = errorSchema.safeParse(await readJson(response.body, MAX_ERROR_BYTES)).data;
       throw error
@@ -159,6 +182,7 @@ export class Client {
       if (error instanceof CloudfsError) throw error;
       const where = formatAddress(address);
       if (signal?.aborted) throw new CloudfsError('unavailable', `The call to ${where} was cancelled.`);
+      if (/CERT|^UNABLE_TO_VERIFY/.test(codeOf(error) ?? '')) throw untrusted(address, error);
       if (!controller.signal.aborted) throw unreachable(address, error);
       throw new NoAnswer(`${where} did not answer within ${timeoutMs / 1000} s. Check that host.`);
     } finally {
@@ -168,7 +192,7 @@ export class Client {
   }
 
   #poolFor(address: Address, host: HostId | undefined): Pool {
-    const origin = `http://${formatAddress(address)}`;
+    const origin = `${this.web.https ? 'https' : 'http'}://${formatAddress(address)}`;
     const key = `${origin} ${host}`;
     const pool =
       this.#pools.get(key) ??

@@ -1,10 +1,9 @@
-import { readFile, stat } from 'node:fs/promises';
 import { hkdf } from '@noble/hashes/hkdf.js';
 import { sha256 } from '@noble/hashes/sha2.js';
-import { CloudfsError, messageOf } from './errors.ts';
+import { CloudfsError } from './errors.ts';
+import { readPrivateFile } from './private-file.ts';
 
 const MIN_KEY_CHARACTERS = 16;
-const MAX_KEY_FILE_BYTES = 64 * 1024;
 
 /** Holds only what is derived from the user's key, and in a private field, which no logger can print. */
 export class ClusterKey {
@@ -30,17 +29,13 @@ export interface KeySource {
   keyFile?: string | undefined;
 }
 
+export async function readKeyText(path: string, setting = '--key-file'): Promise<string> {
+  const bytes = await readPrivateFile(path, setting);
+  return bytes.toString(bytes[0] === 0xff && bytes[1] === 0xfe ? 'utf16le' : 'utf8').trim();
+}
+
 export async function readKeyFile(path: string): Promise<ClusterKey> {
-  let bytes: Buffer;
-  try {
-    const status = await stat(path);
-    if (status.size > MAX_KEY_FILE_BYTES || status.isCharacterDevice()) throw new Error('it is too large for a key');
-    bytes = await readFile(path);
-  } catch (error) {
-    throw new CloudfsError('invalid', `Cannot read the key file ${path}: ${messageOf(error)}. Check --key-file.`);
-  }
-  const encoding = bytes[0] === 0xff && bytes[1] === 0xfe ? 'utf16le' : 'utf8';
-  return new ClusterKey(bytes.toString(encoding), `The key in ${path}`);
+  return new ClusterKey(await readKeyText(path), `The key in ${path}`);
 }
 
 /** The key that the user gave, if any. A key file comes first, because it may be given by a flag. */

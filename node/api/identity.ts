@@ -27,6 +27,8 @@ export interface Identity {
   /** The same for both processes and across their restarts, but different in a copy of the directory. */
   instance: Token;
   key: ClusterKey;
+  /** The file that the key is from, unless it was given as text. */
+  keyFile: string | undefined;
 }
 
 export interface IdentityOptions extends KeySource {
@@ -113,7 +115,9 @@ async function open(directory: string, options: IdentityOptions): Promise<Identi
   const keyPath = join(directory, KEY_FILE);
   if (!given && !existsSync(keyPath))
     throw keyNeeded(`${directory} was set up with a cluster key that it does not store`);
-  return { directory, host, instance: await instanceOf(directory), key: given ?? (await readKeyFile(keyPath)) };
+  const key = given ?? (await readKeyFile(keyPath));
+  const keyFile = given ? options.keyFile && resolve(options.keyFile) : keyPath;
+  return { directory, host, instance: await instanceOf(directory), key, keyFile };
 }
 
 /** Makes the data directory if it is new, and otherwise writes nothing. Both processes may call it at once. */

@@ -2,17 +2,19 @@ import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { fastify, type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
 import type { z } from 'zod';
-import type { Address } from './address.ts';
-import { CloudfsError, httpStatusOf, messageOf } from './errors.ts';
-import { guardPlainRequest } from './guard.ts';
+import { isLoopback, type Address } from './address.ts';
+import { CloudfsError, codeOf, httpStatusOf, messageOf } from './errors.ts';
+import { Guard, isPublic, type Access } from './guard.ts';
 import type { Judge } from './link/accept.ts';
 import type { HostCredentials, Link, Peer } from './link/link.ts';
 import { Listener } from './link/listener.ts';
 import type { Procedures } from './procedures.ts';
+import type { Grant } from './tokens.ts';
 
 const MAX_INPUT_BYTES = 4 * 2 ** 20;
 const HEADERS_TIMEOUT_MS = 10_000;
 const LINGER_MS = 2000;
+const RECHECK_MS = 1000;
 
 export interface CallContext {
   /** The calling host; null for a command. */
@@ -75,18 +77,23 @@ function discardRest(request: IncomingMessage): void {
   setTimeout(() => request.complete || socket.destroy(), LINGER_MS).unref();
 }
 
-/** Guarded HTTP on one port, plain and inside peer links. Add routes to `app`, then `listen`. */
+/** Guarded HTTP on one port: plain, as HTTPS, and inside peer links. Add routes to `app`, then `listen`. */
 export class HttpServer {
   readonly app: FastifyInstance;
   readonly #links = new WeakMap<Socket, Link<Peer | null>>();
+  /** For each connection that is no link, what stops it from counting as a stranger. */
+  readonly #vouchers = new WeakMap<Socket, () => void>();
+  readonly #guard: Guard;
   readonly #listener: Listener;
   /** Connections that wait for `open`; undefined while the routes are served. */
   #held: Set<Socket> | undefined = new Set();
 
   constructor(
     private readonly credentials: HostCredentials,
+    access: Access,
     peers?: PeerService,
   ) {
+    this.#guard = new Guard(credentials.key, access);
     this.app = fastify({
       bodyLimit: MAX_INPUT_BYTES,
       exposeHeadRoutes: false,
@@ -94,8 +101,8 @@ export class HttpServer {
     });
     this.app.addHook('onRequest', (request, reply, done) => {
       reply.header('x-content-type-options', 'nosniff');
-      if (!this.#links.has(request.raw.socket)) guardPlainRequest(request.raw, request.routeOptions.url);
-      done();
+      if (this.#links.has(request.raw.socket) || isPublic(request.routeOptions.url)) return done();
+      this.#admit(request, reply).then(() => done(), done);
     });
     this.app.addHook('onResponse', (request, _, done) => {
       discardRest(request.raw);
@@ -106,8 +113,12 @@ export class HttpServer {
       throw new CloudfsError('not-found', `This port has no route for ${request.method} ${request.url.split('?')[0]}.`);
     });
 
-    this.#listener = new Listener(credentials, {
-      onPlain: (socket) => this.#serveHttp(socket),
+    this.#listener = new Listener(credentials, access.certificate, {
+      onPlain: (socket, vouch) => {
+        if (access.trustLoopback && isLoopback(socket.remoteAddress)) vouch();
+        else this.#vouchers.set(socket, vouch);
+        this.#serveHttp(socket);
+      },
       judge: async (peer, purpose) => {
         const wantsLane = purpose === 'control' || purpose === 'bulk';
         if (wantsLane && !(peers && peer)) return { reason: 'not-served' };
@@ -129,7 +140,7 @@ export class HttpServer {
     return link.peer;
   }
 
-  /** Serves each procedure as `POST <prefix>/<name>`. With `trusted`, plain HTTP from loopback may call them too. */
+  /** Serves each procedure as `POST <prefix>/<name>`. With `trusted`, whoever the guard admits may call them too. */
   serve<Table extends Procedures>(
     prefix: string,
     table: Table,
@@ -183,6 +194,25 @@ export class HttpServer {
     await this.app.close();
   }
 
+  async #admit({ raw, routeOptions }: FastifyRequest, reply: FastifyReply): Promise<void> {
+    const grant = await this.#guard.admit(raw, routeOptions.url);
+    if (!grant) return;
+    this.#vouchers.get(raw.socket)?.();
+    this.#cutOffWhenVoid(grant, raw.socket, signalOf(reply));
+  }
+
+  /** A stream may go on for ever, and must not outlast its token. */
+  #cutOffWhenVoid({ id, expiresAt }: Grant, socket: Socket, answered: AbortSignal): void {
+    if (answered.aborted) return;
+    const timer = setInterval(() => {
+      this.#guard.requireValid(id).catch((error: unknown) => {
+        const isVoid = codeOf(error) === 'unauthenticated' || expiresAt <= Date.now();
+        if (isVoid && !answered.aborted) socket.destroy();
+      });
+    }, RECHECK_MS);
+    answered.addEventListener('abort', () => clearInterval(timer));
+  }
+
   #serveHttp(socket: Socket): void {
     if (socket.destroyed) return;
     if (!this.#held) return void this.app.server.emit('connection', socket);
@@ -196,6 +226,7 @@ export class HttpServer {
       this.credentials.logger.error({ err: error }, `${request.method} ${request.routeOptions.url} failed`);
     }
     const code = known ? error.code : status === undefined ? 'failed' : 'invalid';
+    if (code === 'unauthenticated') reply.header('www-authenticate', 'Bearer realm="CloudFS"');
     return reply
       .code(status ?? httpStatusOf.failed)
       .type('application/json')

@@ -1,7 +1,9 @@
 import type { Socket } from 'node:net';
-import { messageOf } from '../api/errors.ts';
+import { TLSSocket } from 'node:tls';
+import { codeOf, messageOf } from '../api/errors.ts';
 import type { BlockDevice, Exports } from '../device.ts';
 import { Inbox } from '../sockets/inbox.ts';
+import type { Caller } from '../sockets/server.ts';
 import * as codec from './options.ts';
 import { OptionRefusal } from './options.ts';
 import {
@@ -14,6 +16,7 @@ import {
   OptionError,
   OptionReply,
 } from './protocol.ts';
+import { NbdTls, type TlsFiles } from './tls.ts';
 
 /** Longer than opening a disk waits for a majority, so that the client hears why that failed. */
 export const HANDSHAKE_MS = 60_000;
@@ -29,7 +32,7 @@ export interface Agreement {
   features: Features;
 }
 
-/** The stream and all that was agreed over it. An upgrade to TLS must replace these together. */
+/** The stream and all that was agreed over it. An upgrade to TLS replaces these together. */
 interface Channel {
   socket: Socket;
   inbox: Inbox;
@@ -40,16 +43,17 @@ interface Channel {
 
 /** The fixed newstyle negotiation with one client. */
 export class Handshake {
-  private readonly channel: Channel;
+  private channel: Channel;
   private readonly deadline: NodeJS.Timeout;
   private padExport = true;
 
-  /** With a `denial`, every option is refused in those words. */
+  /** While the caller has a denial, every option but STARTTLS is refused. */
   constructor(
-    socket: Socket,
+    private readonly caller: Caller,
     private readonly exports: Exports,
-    private readonly denial: string | undefined,
+    private readonly tlsFiles: TlsFiles | undefined,
   ) {
+    const { socket } = caller;
     this.channel = { socket, inbox: new Inbox(socket), structuredReplies: false };
     this.deadline = setTimeout(() => socket.destroy(new Error('The handshake took too long.')), HANDSHAKE_MS);
     socket.once('close', () => clearTimeout(this.deadline));
@@ -86,7 +90,7 @@ export class Handshake {
   }
 
   private async answer(option: number, data: Buffer | undefined): Promise<Agreement | void> {
-    if (this.denial !== undefined) throw new OptionRefusal(OptionError.policy, this.denial);
+    if (option !== Option.startTls) this.refuseIfDenied();
     // Even a SET_META_CONTEXT that fails replaces the selection.
     if (option === Option.setMetaContext) this.channel.allocationExport = undefined;
     if (!data) throw new OptionRefusal(OptionError.tooBig, `An option has at most ${MAX_OPTION_BYTES} bytes.`);
@@ -108,10 +112,45 @@ export class Handshake {
         return this.reply(option, OptionReply.ack);
       case Option.startTls:
         codec.decodeEmpty(data);
-        throw new OptionRefusal(OptionError.unsupported, 'This host does not offer TLS. Connect with nbd://.');
+        return this.startTls();
       default:
         throw new OptionRefusal(OptionError.unsupported, `Option ${option} is not supported.`);
     }
+  }
+
+  private refuseIfDenied(): void {
+    const { denial, isAllowed } = this.caller;
+    if (denial === undefined) return;
+    const takesCredentials = (this.tlsFiles?.pskFile ?? this.tlsFiles?.clientCaFile) !== undefined;
+    if (isAllowed || !takesCredentials) throw new OptionRefusal(OptionError.policy, denial);
+    const reply = this.channel.socket instanceof TLSSocket ? OptionError.policy : OptionError.tlsRequired;
+    throw new OptionRefusal(reply, `${denial} Or use TLS, with a pre-shared key or a certificate that it accepts.`);
+  }
+
+  private async startTls(): Promise<void> {
+    const { socket, inbox } = this.channel;
+    if (socket instanceof TLSSocket) throw new OptionRefusal(OptionError.invalid, 'TLS has already started.');
+    if (!this.tlsFiles) {
+      throw new OptionRefusal(OptionError.unsupported, 'This host does not offer TLS. Connect with nbd://.');
+    }
+    const tls = await NbdTls.read(this.tlsFiles).catch((error: unknown) => {
+      this.caller.warn(`Cannot offer TLS to NBD clients. ${messageOf(error)}`);
+      throw new OptionRefusal(OptionError.policy, "This host cannot use its TLS files. See the host's log.");
+    });
+    if (inbox.ended) throw new Error('The client left during the handshake.');
+    // Anyone on the path could have put these bytes there, so they must never pass for the client's.
+    if (inbox.peek().length > 0 || socket.readableLength > 0) throw new Error('The client sent more after STARTTLS.');
+    // TLS takes the socket in the same turn, so every later byte goes to it and none to the old inbox.
+    socket.write(codec.encodeOptionReply(Option.startTls, OptionReply.ack));
+    const secured = await tls.accept(socket).catch((error: unknown) => {
+      const { address = 'this machine' } = this.caller;
+      this.caller.warn(
+        `TLS failed with an NBD client at ${address} (${codeOf(error) ?? messageOf(error)}). Check its credentials.`,
+      );
+      throw error;
+    });
+    this.channel = { socket: secured.socket, inbox: new Inbox(secured.socket), structuredReplies: false };
+    if (secured.isProven) this.caller.vouch();
   }
 
   private async exportName(data: Buffer): Promise<Agreement> {

@@ -30,6 +30,7 @@ export const OptionError = {
   unsupported: 2 ** 31 + 1,
   policy: 2 ** 31 + 2,
   invalid: 2 ** 31 + 3,
+  tlsRequired: 2 ** 31 + 5,
   unknown: 2 ** 31 + 6,
   tooBig: 2 ** 31 + 9,
 } as const;

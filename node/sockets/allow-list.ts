@@ -1,14 +1,13 @@
 import { BlockList, isIP } from 'node:net';
+import { isLoopback } from '../api/address.ts';
 import { CloudfsError } from '../api/errors.ts';
 
-const LOOPBACK = ['127.0.0.0/8', '::1'];
-
-/** The client addresses that are served: loopback, and the given addresses and CIDR ranges. */
+/** The client addresses that are served: the given addresses and CIDR ranges, and loopback while it is trusted. */
 export class AllowList {
   private readonly ranges = new BlockList();
 
   constructor(setting: string, entries: string[]) {
-    for (const entry of [...LOOPBACK, ...entries]) {
+    for (const entry of entries) {
       const [, address = '', prefix] = /^([^/%]+)(?:\/(\d+))?$/.exec(entry) ?? [];
       const bits = isIP(address) === 4 ? 32 : 128;
       const prefixBits = Number(prefix ?? bits);
@@ -23,8 +22,8 @@ export class AllowList {
   }
 
   /** An IPv4 client of an IPv6 listener, `::ffff:10.0.0.7`, matches IPv4 entries. */
-  has(address: string): boolean {
-    return this.ranges.check(address, familyOf(address));
+  has(address: string, trustLoopback = true): boolean {
+    return (trustLoopback && isLoopback(address)) || this.ranges.check(address, familyOf(address));
   }
 }
 

@@ -1,13 +1,16 @@
 import { createServer, type Server, type Socket } from 'node:net';
 import { messageOf } from '../api/errors.ts';
-import type { Logger } from '../api/logger.ts';
+import { warnRarely, type Logger } from '../api/logger.ts';
+import { Strangers } from '../api/strangers.ts';
 import { AllowList } from './allow-list.ts';
 import { type Endpoint, listenOn } from './listen.ts';
 import type { Protocol } from './protocol.ts';
 
 export const MAX_CONNECTIONS = 1024;
 /** Refused clients are told why. They have places of their own, so they cannot crowd out the others. */
-const MAX_REFUSED_CONNECTIONS = 16;
+const MAX_STRANGERS = 16;
+/** How long a refused client has to learn that, or to show credentials. */
+export const STRANGER_MS = 5000;
 const SHUTDOWN_MS = 2000;
 /** Long, because Linux's NBD client never reconnects: a short break in the network must not drop it. */
 const KEEPALIVE_MS = 300_000;
@@ -16,11 +19,15 @@ export interface Caller {
   socket: Socket;
   /** A client of a Unix socket has no address: the file's permissions admit it. */
   address: string | undefined;
-  /** Why it is not served. Tell it in the protocol's way, within a deadline, and end the connection. */
+  /** Why it is not served. Tell it in the protocol's way. It is cut off after STRANGER_MS. */
   denial: string | undefined;
   /** One that is allowed may still be denied, while the host has too many connections. */
   isAllowed: boolean;
+  /** Allows a client that has shown credentials, and so changes the two fields above. */
+  vouch(): void;
   logger: Logger;
+  /** For what strangers can cause at will: the same words are logged at most once a minute. */
+  warn(message: string): void;
 }
 
 export interface Connection {
@@ -37,15 +44,18 @@ export abstract class SocketServer {
   private readonly allowList: AllowList;
   private readonly listeners: Server[] = [];
   /** Each has its connection once `open` has given it. */
-  private readonly accepted = new Map<Socket, Connection | undefined>();
-  private readonly refused = new Map<Socket, Connection | undefined>();
+  private readonly sockets = new Map<Socket, Connection | undefined>();
+  private readonly served = new Set<Socket>();
+  private readonly strangers: Strangers;
 
   /** `allow` has the addresses and CIDR ranges that are served besides loopback. */
   constructor(
     readonly protocol: Protocol,
     private readonly logger: Logger,
     allow: string[],
+    maxStrangers = MAX_STRANGERS,
   ) {
+    this.strangers = new Strangers(maxStrangers);
     this.allowList = new AllowList(protocol.allowSetting, allow);
   }
 
@@ -53,11 +63,12 @@ export abstract class SocketServer {
   protected abstract open(caller: Caller): Connection | undefined | Promise<Connection | undefined>;
 
   /** May be called for several endpoints. */
-  async listen(where: Endpoint): Promise<void> {
+  async listen(where: Endpoint, trustLoopback = true): Promise<void> {
     // Half-open, because an NBD client may shut down its side after DISC and still wait for replies.
     const options = { allowHalfOpen: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEPALIVE_MS };
     const listener = createServer(options, (socket) => {
-      void this.serve(socket, 'path' in where ? undefined : (socket.remoteAddress ?? 'an unknown address'));
+      const address = 'path' in where ? undefined : (socket.remoteAddress ?? 'an unknown address');
+      void this.serve(socket, address, address === undefined || this.allowList.has(address, trustLoopback));
     });
     await listenOn(listener, where, this.protocol);
     listener.on('error', (error) =>
@@ -73,7 +84,7 @@ export abstract class SocketServer {
   async close(): Promise<void> {
     const stopped = this.listeners.splice(0).map((listener) => new Promise((resolve) => listener.close(resolve)));
     const connections: Connection[] = [];
-    for (const [socket, connection] of [...this.accepted, ...this.refused]) {
+    for (const [socket, connection] of this.sockets) {
       if (connection) connections.push(connection);
       else socket.destroy();
     }
@@ -83,27 +94,44 @@ export abstract class SocketServer {
     clearTimeout(deadline);
   }
 
-  private async serve(socket: Socket, address: string | undefined): Promise<void> {
+  private async serve(socket: Socket, address: string | undefined, isAllowed: boolean): Promise<void> {
     const { name } = this.protocol;
     const logger = this.logger.child({ client: address ?? 'unix' });
     socket.on('error', (error) => logger.debug({ reason: error.message }, `A connection of ${name} failed`));
-    const isAllowed = address === undefined || this.allowList.has(address);
+    let deadline: NodeJS.Timeout | undefined;
+    const vouch = (): void => {
+      caller.isAllowed = true;
+      caller.denial = this.served.has(socket) ? undefined : this.denialFor(address, true);
+      if (caller.denial !== undefined) return;
+      clearTimeout(deadline);
+      this.strangers.delete(socket);
+      this.served.add(socket);
+    };
+    const warn = (message: string): void => warnRarely(this.logger, message);
     const denial = this.denialFor(address, isAllowed);
-    if (denial !== undefined && this.refused.size >= MAX_REFUSED_CONNECTIONS) return void socket.destroy();
-    if (denial !== undefined) logger.warn({ reason: denial }, `Refused a client of ${name}`);
+    const caller: Caller = { socket, address, denial, isAllowed, vouch, logger, warn };
+    if (denial === undefined) {
+      this.served.add(socket);
+    } else {
+      deadline = setTimeout(() => socket.destroy(), STRANGER_MS);
+      this.strangers.add(socket);
+    }
 
-    const places = denial === undefined ? this.accepted : this.refused;
-    places.set(socket, undefined);
+    this.sockets.set(socket, undefined);
     try {
-      const connection = await this.open({ socket, address, denial, isAllowed, logger });
-      places.set(socket, connection);
+      const connection = await this.open(caller);
+      this.sockets.set(socket, connection);
       await connection?.finished;
     } catch (error) {
       logger.debug({ reason: messageOf(error) }, `A handshake of ${name} failed`);
     } finally {
+      clearTimeout(deadline);
       socket.destroy();
-      places.delete(socket);
+      this.sockets.delete(socket);
+      this.served.delete(socket);
     }
+    // Only now is it known that no credentials came.
+    if (caller.denial !== undefined) warn(`Refused a client. ${caller.denial}`);
   }
 
   private denialFor(address: string | undefined, isAllowed: boolean): string | undefined {
@@ -111,7 +139,7 @@ export abstract class SocketServer {
     if (!isAllowed) {
       return `This host does not serve ${name} to ${address}. Add the address to its ${allowSetting} setting.`;
     }
-    if (this.accepted.size >= MAX_CONNECTIONS) {
+    if (this.served.size >= MAX_CONNECTIONS) {
       return `This host already has ${MAX_CONNECTIONS} ${name} connections. Close some, or use another host.`;
     }
     return undefined;

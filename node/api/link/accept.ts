@@ -42,7 +42,7 @@ export async function accept(
 
   const protocol = await wire.readPreamble(tcp);
   if (protocol !== wire.PROTOCOL) {
-    return turnAway(wire.preamble(), `it speaks version ${protocol} of the peer protocol, not ${wire.PROTOCOL}.`);
+    return turnAway(wire.preamble(), `it ${wire.describeMismatch(protocol)}`);
   }
   const { value: hello, bytes: helloBytes } = await wire.readRecord(tcp, wire.helloSchema);
   const challenge = openingOf(credentials, tcp);

@@ -77,11 +77,7 @@ async function handshake(tcp: Socket, where: string, credentials: Credentials, o
 
   const protocol = await wire.readPreamble(tcp);
   if (protocol !== wire.PROTOCOL) {
-    throw new LinkRefused(
-      'wrong-protocol',
-      'denied',
-      `${where} speaks version ${protocol} of the peer protocol, and this CloudFS speaks version ${wire.PROTOCOL}. Upgrade the older one.`,
-    );
+    throw new LinkRefused('wrong-protocol', 'denied', `${where} ${wire.describeMismatch(protocol)}`);
   }
   const challenge = await wire.readRecord(tcp, wire.challengeSchema);
   transcript.push(challenge.bytes);

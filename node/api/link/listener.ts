@@ -1,8 +1,10 @@
 import { once } from 'node:events';
 import { createServer, type Server, type Socket } from 'node:net';
 import { formatAddress, isLoopback, isWildcard, type Address } from '../address.ts';
+import { acceptTls, readCertificate, type CertificateFiles } from '../certificate.ts';
 import { CloudfsError, codeOf, messageOf } from '../errors.ts';
 import { warnRarely } from '../logger.ts';
+import { Strangers } from '../strangers.ts';
 import { accept, type Judge } from './accept.ts';
 import { ignore, KEEP_ALIVE_DELAY_MS, type HostCredentials, type Link, type Peer } from './link.ts';
 import { MAGIC, readBytes, type Purpose } from './wire.ts';
@@ -10,10 +12,12 @@ import { MAGIC, readBytes, type Purpose } from './wire.ts';
 const HANDSHAKE_TIMEOUT_MS = 5000;
 const MAX_CONNECTIONS = 8192;
 export const MAX_STRANGERS = 256;
+/** The first byte of a TLS handshake. */
+const TLS_RECORD = 0x16;
 
 export interface Services {
-  /** A connection that is not a peer link, with its first bytes still unread. */
-  onPlain(socket: Socket): void;
+  /** HTTP or HTTPS, with its first bytes still unread. It counts as a stranger until `vouch` is called. */
+  onPlain(socket: Socket, vouch: () => void): void;
   judge: Judge;
   onLink(link: Link<Peer | null>, purpose: Purpose): void;
 }
@@ -27,21 +31,22 @@ function cannotListen(address: Address, error: unknown): CloudfsError {
   return new CloudfsError('failed', `${start}: ${cause}. Check --listen and --port.`, { cause: error });
 }
 
-/** One port for plain HTTP and for peer links, which differ in their first byte. */
+/** One port for HTTP, HTTPS and peer links, which differ in their first byte. */
 export class Listener {
   readonly #servers: Server[] = [];
   readonly #connections = new Set<Socket>();
-  /** Connections that have proved nothing, oldest first. */
-  readonly #strangers = new Set<Socket>();
+  readonly #strangers = new Strangers(MAX_STRANGERS);
 
   constructor(
     private readonly credentials: HostCredentials,
+    private readonly certificate: CertificateFiles | undefined,
     private readonly services: Services,
   ) {}
 
   async listen(address: Address): Promise<void> {
+    if (this.certificate) await readCertificate(this.certificate);
     await this.#bind(address).catch((error: unknown) => Promise.reject(cannotListen(address, error)));
-    // Plain HTTP is trusted only on loopback, so a host on one outside address listens there too, if it can.
+    // Commands look on loopback, where they need no key, so a host on one outside address listens there too, if it can.
     if (!isLoopback(address.hostname) && !isWildcard(address.hostname)) {
       await this.#bind({ hostname: '127.0.0.1', port: address.port }).catch(ignore);
     }
@@ -68,17 +73,16 @@ export class Listener {
     tcp.on('error', ignore).once('close', () => {
       clearTimeout(deadline);
       this.#connections.delete(tcp);
-      this.#strangers.delete(tcp);
     });
     this.#connections.add(tcp);
-    this.#addStranger(tcp);
+    this.#strangers.add(tcp);
 
     const first = await readBytes(tcp, 1);
     tcp.unshift(first);
     if (first[0] !== MAGIC[0]) {
+      const socket = first[0] === TLS_RECORD ? await this.#startHttps(tcp) : tcp;
       clearTimeout(deadline);
-      if (isLoopback(tcp.remoteAddress)) this.#strangers.delete(tcp);
-      return this.services.onPlain(tcp);
+      return this.services.onPlain(socket, () => this.#strangers.delete(tcp));
     }
     const accepted = await accept(tcp, this.credentials, this.services.judge);
     if (!accepted) return;
@@ -87,13 +91,12 @@ export class Listener {
     this.services.onLink(accepted.link, accepted.purpose);
   }
 
-  /** The oldest makes way, so that idle connections cannot keep peers out. */
-  #addStranger(tcp: Socket): void {
-    for (const oldest of this.#strangers) {
-      if (this.#strangers.size < MAX_STRANGERS) break;
-      this.#strangers.delete(oldest);
-      oldest.destroy();
-    }
-    this.#strangers.add(tcp);
+  async #startHttps(tcp: Socket): Promise<Socket> {
+    const refuse = (error: unknown): never => {
+      warnRarely(this.credentials.logger, `Refused a client of HTTPS. ${messageOf(error)}`);
+      throw error;
+    };
+    const files = this.certificate ?? refuse(new Error('Set tls.cert_file and tls.key_file to serve it.'));
+    return acceptTls(tcp, { ...(await readCertificate(files).catch(refuse)), minVersion: 'TLSv1.2' });
   }
 }

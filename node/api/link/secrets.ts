@@ -1,8 +1,9 @@
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
 import type { Socket } from 'node:net';
-import { connect, createServer, type SecureContextOptions, type TLSSocket } from 'node:tls';
+import { connect, type SecureContextOptions, type TLSSocket } from 'node:tls';
 import { isLoopback } from '../address.ts';
-import { ignore, type Credentials } from './link.ts';
+import { acceptTls } from '../certificate.ts';
+import type { Credentials } from './link.ts';
 
 /** Pre-shared keys go with SHA-256 suites. No certificate authority is trusted, so only the key can open a link. */
 const TLS: SecureContextOptions = { minVersion: 'TLSv1.3', ciphers: 'TLS_AES_128_GCM_SHA256', ca: [] };
@@ -24,10 +25,6 @@ export function proves(proof: string | null, expected: Buffer): boolean {
   return proof !== null && timingSafeEqual(Buffer.from(proof, 'hex'), expected);
 }
 
-function closed(tcp: Socket): Error {
-  return tcp.errored ?? new Error('the connection closed');
-}
-
 export function encryptAsDialler(tcp: Socket, psk: Buffer): Promise<TLSSocket> {
   return new Promise((resolve, reject) => {
     const socket = connect({
@@ -36,7 +33,7 @@ export function encryptAsDialler(tcp: Socket, psk: Buffer): Promise<TLSSocket> {
       pskCallback: () => ({ psk, identity: 'cloudfs' }),
       checkServerIdentity: () => undefined,
     });
-    socket.on('error', reject).once('close', () => reject(closed(tcp)));
+    socket.on('error', reject).once('close', () => reject(tcp.errored ?? new Error('the connection closed')));
     socket.once('secureConnect', () => {
       // TLS 1.3 reports a handshake by pre-shared key as a resumed session.
       if (socket.isSessionReused()) resolve(socket);
@@ -46,10 +43,5 @@ export function encryptAsDialler(tcp: Socket, psk: Buffer): Promise<TLSSocket> {
 }
 
 export function encryptAsListener(tcp: Socket, psk: Buffer): Promise<TLSSocket> {
-  return new Promise((resolve, reject) => {
-    tcp.once('close', () => reject(closed(tcp)));
-    createServer({ ...TLS, pskCallback: () => psk }, (socket) => resolve(socket.on('error', ignore)))
-      .on('tlsClientError', reject)
-      .emit('connection', tcp);
-  });
+  return acceptTls(tcp, { ...TLS, pskCallback: () => psk });
 }

@@ -85,6 +85,12 @@ export async function readPreamble(socket: Socket): Promise<number> {
   return (await readBytes(socket, 2)).readUInt16BE();
 }
 
+/** What both sides say of the other, after its name. */
+export function describeMismatch(theirs: number): string {
+  const older = theirs < PROTOCOL ? 'there' : 'here';
+  return `speaks version ${theirs} of the peer protocol, and this CloudFS speaks version ${PROTOCOL}. Upgrade CloudFS ${older}.`;
+}
+
 function uint16(value: number): Buffer {
   const bytes = Buffer.alloc(2);
   bytes.writeUInt16BE(value);

@@ -1,6 +1,6 @@
-import { writeFile } from 'node:fs/promises';
+import { chmod, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { readConfigurationFile } from '../../../cli/configuration/file.ts';
 import { SETTING_KEYS, type Given } from '../../../cli/configuration/keys.ts';
 import { loadConfiguration } from '../../../cli/configuration/load.ts';
@@ -87,12 +87,29 @@ test.each([
   ['host.port = 65535', /from 1 to 65534/],
   ['host.listen = "a:1"', /without a port/],
   ['nbd.port = 8091', /another --nbd-port/],
+  ['tls.cert_file = "a"', /tls.cert_file needs tls.key_file/],
+  ['nbd.client_ca_file = "a"', /needs tls.cert_file/],
   ['gc.bandwidth = 0', /at least 1K/],
   ['cluster.join = ["a b"]', /cluster.join in .*ADDR:PORT/],
   ['host.zone = "${UNSET}"', /\$\{UNSET\}, which is not set/],
   [Buffer.from('host.zone = "Z\xfcrich"', 'latin1'), /Save the file as UTF-8/],
 ])('%s is refused', async (content, message) => {
   await expect(load(content)).rejects.toThrow(message);
+});
+
+test('a file that spells out a secret gets a warning, unless only its owner can read it', async () => {
+  const write = vi.spyOn(process.stderr, 'write').mockReturnValue(true);
+  onTestFinished(() => write.mockRestore());
+  for (const [value, mode, warnings] of [
+    ['${SECRET}', 0o644, 0],
+    ['hunter2', 0o600, 0],
+    ['hunter2', 0o644, 1],
+  ]) {
+    const path = await saved(`store.password = "${value}"`);
+    await chmod(path, mode);
+    await loadConfiguration([], path, { SECRET: 'x' });
+    expect(write.mock.calls).toEqual(Array(warnings).fill([expect.stringMatching(/holds store.password.*chmod 600/)]));
+  }
 });
 
 test('a mistyped variable is named with its nearest match', async () => {

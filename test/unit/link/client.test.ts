@@ -6,7 +6,6 @@ import { z } from 'zod';
 import { formatAddress } from '../../../node/api/address.ts';
 import { Client } from '../../../node/api/client.ts';
 import { CloudfsError } from '../../../node/api/errors.ts';
-import { guardPlainRequest } from '../../../node/api/guard.ts';
 import { MAX_STRANGERS } from '../../../node/api/link/listener.ts';
 import { serveTcp, startHost } from './hosts.ts';
 
@@ -123,14 +122,6 @@ test('a web page cannot ride on loopback trust', async () => {
   ]) {
     expect(await statusOf('/api/double', 'POST', headers)).toBe(403);
     expect(await statusOf('/health', 'GET', headers)).toBe(200);
-  }
-});
-
-test('other machines get only the public routes over plain HTTP', () => {
-  const stranger = { socket: { remoteAddress: '192.0.2.1' }, headers: { host: '127.0.0.1' } };
-  for (const route of ['/heads', '/health', '/metrics']) guardPlainRequest(stranger, route);
-  for (const route of ['/stream', '/log', '/blocks', '/api/ls', undefined]) {
-    expect(() => guardPlainRequest(stranger, route)).toThrow(/only from loopback/);
   }
 });
 

@@ -14,6 +14,7 @@ import { PeerNetwork } from '../../../node/peer/peer-network.ts';
 import { reservePorts } from '../../e2e/helpers/ports.ts';
 
 export const KEY = 'the key of the test cluster';
+const LOOPBACK_ONLY = { trustLoopback: true, findGrant: () => null };
 
 export async function scratch() {
   const directory = await mkdtemp(join(tmpdir(), 'cloudfs-link-'));
@@ -75,7 +76,14 @@ export async function relay(target, edit = (chunk) => chunk) {
 }
 
 /** The parts of a node that face the network, with no storage behind them. */
-export async function startHost({ key = KEY, encryption = 'auto', directory, routes, locate = async () => [] } = {}) {
+export async function startHost({
+  key = KEY,
+  encryption = 'auto',
+  directory,
+  routes,
+  access = LOOPBACK_ONLY,
+  locate = async () => [],
+} = {}) {
   const identity = await openIdentity({ directory: directory ?? (await scratch()), key, joining: false });
   const address = await freeAddress();
   const log = [];
@@ -83,7 +91,7 @@ export async function startHost({ key = KEY, encryption = 'auto', directory, rou
   const credentials = credentialsOf(identity, address, encryption, logger);
   const book = new AddressBook(identity.directory, credentials, locate);
   const network = new PeerNetwork(credentials, book);
-  const server = new HttpServer(credentials, network);
+  const server = new HttpServer(credentials, access, network);
   const received = [];
   network.listen((from, header, payload) => received.push({ from, header, payload }));
   routes?.(server);

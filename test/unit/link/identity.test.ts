@@ -1,4 +1,4 @@
-import { cp, mkdir, readdir, readFile, rename, stat, writeFile } from 'node:fs/promises';
+import { chmod, cp, mkdir, readdir, readFile, rename, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { formatAddress, isLoopback, parseAddress } from '../../../node/api/address.ts';
@@ -61,10 +61,17 @@ describe('identity', () => {
 
   test.each(['utf8', 'utf16le'])('a key file in %s with a BOM and CRLF holds the same key', async (encoding) => {
     const keyFile = join(await scratch(), 'key');
-    await writeFile(keyFile, `\ufeff${KEY}\r\n`, encoding);
+    await writeFile(keyFile, `\ufeff${KEY}\r\n`, { encoding, mode: 0o600 });
     const identity = await open(await scratch(), { keyFile });
     expect(secretOf(identity)).toBe(secretOf(await open(await scratch(), { key: KEY })));
     expect(JSON.stringify(identity.key)).toBe('{}');
+  });
+
+  test.each([0o640, 0o604, 0o620])('a key file of mode %i is refused, be it given or stored', async (mode) => {
+    const { directory, keyFile } = await open(await scratch());
+    await chmod(keyFile, mode);
+    await expect(open(directory)).rejects.toThrow(/open to other users.*chmod 600/);
+    await expect(open(await scratch(), { keyFile })).rejects.toThrow(/open to other users/);
   });
 
   test('a copy is another instance, and a renamed directory is not', async () => {

@@ -44,11 +44,14 @@ describe('the handshake', () => {
   test('another protocol version is told so, whichever side has it', async () => {
     const host = await startHost();
     const future = await serveTcp((socket) => socket.end(futurePreamble));
-    await expect(dial(future.address, host.credentials, http)).rejects.toThrow(/version 99.*Upgrade/);
+    await expect(dial(future.address, host.credentials, http)).rejects.toThrow(/version 99.*Upgrade CloudFS here/);
     const socket = rawSocket(host.address);
     socket.write(futurePreamble);
     expect(Buffer.concat(await socket.toArray())).toEqual(preamble());
-    expect(host.log).toEqual([expect.stringMatching(/version 99/), expect.stringMatching(/Refused.*version 99/)]);
+    expect(host.log).toEqual([
+      expect.stringMatching(/version 99/),
+      expect.stringMatching(/Refused.*version 99.*Upgrade CloudFS here/),
+    ]);
   });
 
   test('a swapped address is noticed', async () => {
