@@ -13,6 +13,7 @@ import { hosts } from './commands/hosts.ts';
 import { importCommand } from './commands/import.ts';
 import { info } from './commands/info.ts';
 import { init } from './commands/init.ts';
+import { invite } from './commands/invite.ts';
 import { limit } from './commands/limit.ts';
 import { log } from './commands/log.ts';
 import { ls } from './commands/ls.ts';
@@ -34,6 +35,7 @@ import { scrub } from './commands/scrub.ts';
 import { snapshot } from './commands/snapshot.ts';
 import { status } from './commands/status.ts';
 import { tier } from './commands/tier.ts';
+import { token } from './commands/token.ts';
 import { up } from './commands/up.ts';
 
 const GROUPS = {
@@ -42,6 +44,7 @@ const GROUPS = {
   'Versions:': [snapshot, branch, log, diff, rollback, gc],
   'Object store:': [tier, restore, publish, clone, fetchCommand, changePassword],
   'Cluster:': [status, hosts, replicas, move, drain, mirror, scrub, force, nuke],
+  'Access:': [invite, token],
 };
 
 const TERMS = `

@@ -60,14 +60,17 @@ async function unwind(steps: Step[]): Promise<void> {
 
 /** Gives where each one listens, for the log. */
 async function startFrontEnds(
-  { listen: hostname, nbd, nfs, ninep }: Settings,
+  { listen: hostname, access, nbd, nfs, ninep }: Settings,
   exports: Exports,
   volumes: FileVolumes,
   logger: Logger,
   undo: Step[],
 ): Promise<string[]> {
+  const { certificate, trustLoopback } = access;
+  const tls =
+    certificate || nbd.pskFile ? { certificate, pskFile: nbd.pskFile, clientCaFile: nbd.clientCaFile } : undefined;
   const frontEnds: [SocketServer, { port?: number; socket?: string }][] = [
-    [new NbdServer(exports, logger, nbd.allow, nbd.poll), nbd],
+    [new NbdServer(exports, logger, nbd.allow, nbd.poll, tls), nbd],
     [new NfsServer(volumes, logger, nfs.allow, nfs.poll), nfs],
     [new NinepServer(volumes, logger, ninep.allow, ninep.poll), ninep],
   ];
@@ -75,7 +78,7 @@ async function startFrontEnds(
   const places = [];
   for (const [server, { port, socket }] of frontEnds) {
     if (port !== undefined) {
-      await server.listen({ host: hostname, port });
+      await server.listen({ host: hostname, port }, trustLoopback);
       places.push(`${server.protocol.name} on ${formatAddress({ hostname, port })}`);
     }
     if (socket !== undefined) {
@@ -103,11 +106,16 @@ async function start(settings: Settings, undo: Step[]): Promise<void> {
   const listen: Address = { hostname: settings.listen, port: settings.port };
   const credentials = credentialsOf(identity, listen, settings.peer.encryption, logger);
   const client = new Client(credentials);
-  const replicator = client.cluster({ address: formatAddress(localAddress(listen)), host });
+  const self = { address: formatAddress(localAddress(listen)), host };
+  const replicator = client.cluster(self);
   const briefly = { timeoutMs: LOCATE_TIMEOUT_MS };
   const book = new AddressBook(directory, credentials, (hosts) => replicator('locate', { hosts }, briefly));
   const network = new PeerNetwork(credentials, book);
-  const server = new HttpServer(credentials, network);
+  const server = new HttpServer(
+    credentials,
+    { ...settings.access, findGrant: (id) => client.access(self)('findGrant', { id }, briefly) },
+    network,
+  );
   undo.push(
     () => client.close(),
     () => book.close(),

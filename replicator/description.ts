@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { ACCESS_PREFIX, accessProcedures } from '../node/api/access-procedures.ts';
 import { clusterProcedures, hostInfoSchema } from '../node/api/cluster-procedures.ts';
 import { type Route, routesOf } from '../node/api/openapi.ts';
 
@@ -11,6 +12,7 @@ const redirect: Omit<Route, 'method'> = {
 /** The routes of the replicator's port. */
 export const REPLICATOR_ROUTES: Route[] = [
   ...routesOf('/api', clusterProcedures),
+  ...routesOf(ACCESS_PREFIX, accessProcedures),
   { method: 'get', path: '/', about: 'Open the dashboard.', isOpen: true, answers: { 200: ['A page.', 'text/html'] } },
   { method: 'get', path: '/id', about: "Get this host's ID.", answers: { 200: ['40 hex digits.', 'text/plain'] } },
   {

@@ -1,5 +1,6 @@
 import type { FastifyInstance } from 'fastify';
 import { CloudfsError } from '../node/api/errors.ts';
+import { schemeOf } from '../node/api/guard.ts';
 import { routeMetrics } from '../node/api/metrics.ts';
 import { routeOpenApi } from '../node/api/openapi.ts';
 import { badQuery, queryItems } from '../node/api/query.ts';
@@ -37,7 +38,8 @@ export function routeReplicator(app: FastifyInstance, cluster: Cluster, isReady:
     onRequest: async (request, reply) => {
       const [rev, ...rest] = queryItems(request.url);
       if (rev === undefined || rest.length > 0) throw badQuery('/blocks?<disk>');
-      return reply.redirect(`http://${await addressFor(cluster, rev)}/blocks?${encodeURIComponent(rev)}`, 307);
+      const origin = `${schemeOf(request.raw)}://${await addressFor(cluster, rev)}`;
+      return reply.redirect(`${origin}/blocks?${encodeURIComponent(rev)}`, 307);
     },
     handler: () => undefined,
   });

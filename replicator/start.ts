@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { join } from 'node:path';
+import { ACCESS_PREFIX, accessProcedures } from '../node/api/access-procedures.ts';
 import {
   externalAddress,
   formatAddress,
@@ -20,6 +21,7 @@ import { HttpServer } from '../node/api/server.ts';
 import type { Settings } from '../node/api/settings.ts';
 import { loadAddresses } from '../node/api/stored-addresses.ts';
 import { assembleCluster, type Cluster } from './cluster.ts';
+import { accessHandlers } from './commands/access.ts';
 import { commandHandlers } from './commands/handlers.ts';
 import { Joiner } from './hosts/joiner.ts';
 import { startMdns } from './hosts/mdns.ts';
@@ -74,7 +76,6 @@ export async function startReplicator(settings: Settings): Promise<{ close(): Pr
   const client = new Client(credentials);
   // Without a logger: on a shared LAN, hosts with another key are no fault.
   const quietClient = new Client({ ...credentials, logger: undefined });
-  const server = new HttpServer(credentials);
   const stop = new AbortController();
   const { signal } = stop;
   setMaxListeners(Infinity, signal);
@@ -93,6 +94,9 @@ export async function startReplicator(settings: Settings): Promise<{ close(): Pr
     signal,
   });
   const { roster, greeter, gossiper, local, dht } = cluster;
+  let ready = false;
+  const access = accessHandlers(cluster, identity, () => ready);
+  const server = new HttpServer(credentials, { ...settings.access, findGrant: (id) => access.findGrant({ id }) });
   const release = async (): Promise<void> => {
     stop.abort();
     await Promise.all([server.close(), client.close(), quietClient.close()]);
@@ -107,8 +111,8 @@ export async function startReplicator(settings: Settings): Promise<{ close(): Pr
     roster.hearOf(hints.map(([id, at]) => ({ id, address: at, zone: null, stamp: 0 })));
     const mirrors = new Mirrors(directory, cluster);
     await mirrors.load();
-    let ready = false;
     server.serve('/api', clusterProcedures, commandHandlers(cluster), 'trusted');
+    server.serve(ACCESS_PREFIX, accessProcedures, access, 'trusted');
     server.serve('/peer', peerProcedures, peerHandlers(cluster, startUpkeep(cluster, repairAfterMs), mirrors), 'link');
     routeReplicator(server.app, cluster, () => ready);
     // Greetings say whether the node is up, so that has to be known before the first one.

@@ -1,6 +1,7 @@
 /** Every error code, with the HTTP status that carries it. */
 export const httpStatusOf = {
   invalid: 400,
+  unauthenticated: 401,
   denied: 403,
   'read-only': 403,
   'not-found': 404,

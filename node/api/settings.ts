@@ -67,9 +67,14 @@ export const settingSchemas = {
   'cluster.key_file': text.optional(),
   'cluster.mdns': flag.prefault(true),
   'peer.encryption': word.pipe(z.enum(['auto', 'always', 'never'], 'expected auto, always or never')).prefault('auto'),
+  'access.trust_loopback': flag.prefault(true),
+  'tls.cert_file': text.optional(),
+  'tls.key_file': text.optional(),
   'nbd.port': port(65_535).prefault(DEFAULT_NBD_PORT),
   'nbd.socket': text.optional(),
   'nbd.allow': list.prefault([]),
+  'nbd.psk_file': text.optional(),
+  'nbd.client_ca_file': text.optional(),
   'nbd.poll': flag.prefault(true),
   'nfs.port': port(65_535).optional(),
   'nfs.allow': list.prefault([]),
@@ -107,7 +112,21 @@ export const settingsSchema = z.strictObject(settingSchemas).transform((values) 
   keyFile: values['cluster.key_file'],
   mdns: values['cluster.mdns'],
   peer: { encryption: values['peer.encryption'] },
-  nbd: { port: values['nbd.port'], socket: values['nbd.socket'], allow: values['nbd.allow'], poll: values['nbd.poll'] },
+  access: {
+    trustLoopback: values['access.trust_loopback'],
+    certificate:
+      values['tls.cert_file'] && values['tls.key_file']
+        ? { certFile: values['tls.cert_file'], keyFile: values['tls.key_file'] }
+        : undefined,
+  },
+  nbd: {
+    port: values['nbd.port'],
+    socket: values['nbd.socket'],
+    allow: values['nbd.allow'],
+    pskFile: values['nbd.psk_file'],
+    clientCaFile: values['nbd.client_ca_file'],
+    poll: values['nbd.poll'],
+  },
   nfs: { port: values['nfs.port'], allow: values['nfs.allow'], poll: values['nfs.poll'] },
   ninep: {
     port: values['ninep.port'],

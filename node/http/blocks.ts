@@ -4,6 +4,7 @@ import pLimit from 'p-limit';
 import type { Resolution } from '../api/cluster-procedures.ts';
 import { requireKind } from '../api/disk.ts';
 import { CloudfsError } from '../api/errors.ts';
+import { schemeOf } from '../api/guard.ts';
 import type { HostId } from '../api/ids.ts';
 import type { Logger } from '../api/logger.ts';
 import { BadRequest, signalOf } from '../api/server.ts';
@@ -88,7 +89,7 @@ export class BlockRoutes {
         if (!found.point) requireKind('disk', found);
         if (!found.point && found.primary !== this.host) {
           const query = `${encodeURIComponent(rev)}${extents ? '&extents' : ''}`;
-          return reply.redirect(`http://${addressOfPrimary(found)}/blocks?${query}`, 307);
+          return reply.redirect(`${schemeOf(request.raw)}://${addressOfPrimary(found)}/blocks?${query}`, 307);
         }
         return request.method === 'PUT' ? this.#put(request, reply, found) : this.#get(request, reply, found, extents);
       },

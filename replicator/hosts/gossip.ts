@@ -65,12 +65,12 @@ export class Gossiper {
     return answer.stored;
   }
 
-  /** Makes a wish, and returns once it would survive a restart. */
-  async wish(wish: Parameters<Wishes['make']>[0]): Promise<void> {
-    this.wishes.make(wish);
+  /** Makes wishes, and returns once they would survive a restart. Gives the other hosts that have heard them. */
+  async wish(...wishes: Parameters<Wishes['make']>[0][]): Promise<HostId[]> {
+    for (const wish of wishes) this.wishes.make(wish);
     const others = this.roster.ids().filter((id) => id !== this.roster.self && this.roster.hasReplicator(id));
     const [here, elsewhere] = await Promise.all([this.store(), gather(others, (host) => this.exchange(host))]);
-    if (here || [...elsewhere.values()].includes(true)) return;
+    if (here || [...elsewhere.values()].includes(true)) return [...elsewhere.keys()];
     throw new CloudfsError(
       'no-space',
       'The work has begun, but no host could store the request, so a restart would forget it. Free some space.',

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { countSchema, diskIdSchema, hostIdSchema, type DiskId, type HostId } from '../../node/api/ids.ts';
+import { grantSchema, type Grant } from '../../node/api/tokens.ts';
 import { digestOf } from '../digest.ts';
 
 export const MAX_WISHES = 4096;
@@ -13,16 +14,24 @@ const moveSchema = z.object({
   state: z.enum(['open', 'closed', 'abandoned']),
 });
 export type Move = z.infer<typeof moveSchema>;
-type Unstamped = z.infer<typeof drainSchema> | Move;
+const grantingSchema = grantSchema.extend({ kind: z.literal('token') });
+type Unstamped = z.infer<typeof drainSchema | typeof grantingSchema> | Move;
 
 export const wishSchema = z.discriminatedUnion('kind', [
   drainSchema.extend({ stamp: countSchema }),
   moveSchema.extend({ stamp: countSchema }),
+  grantingSchema.extend({ stamp: countSchema }),
 ]);
 export type Wish = z.infer<typeof wishSchema>;
 
 function subjectOf(wish: Unstamped): string {
+  if (wish.kind === 'token') return wish.id;
   return wish.kind === 'drain' ? wish.host : wish.disk;
+}
+
+/** A revoked token matters for as long as it would have lasted. */
+function matters(wish: Wish): boolean {
+  return wish.kind === 'token' ? wish.expiresAt > Date.now() : wish.state === 'open';
 }
 
 /** Breaks ties too, so that every host keeps the same one of two wishes. */
@@ -32,7 +41,7 @@ function rankOf(wish: Wish): string {
 }
 
 /**
- * What the operator asked for and no disk's log records: drains and moves. Every host keeps them all, and
+ * What the operator asked for and no disk's log records: drains, moves and tokens. Every host keeps them all, and
  * the latest on a subject wins. A closed wish stays, so that a host that was away cannot reopen it.
  */
 export class Wishes {
@@ -52,6 +61,11 @@ export class Wishes {
     return wish?.kind === 'move' && wish.state !== 'closed' ? wish : undefined;
   }
 
+  grantOf(id: string): Grant | undefined {
+    const wish = this.#bySubject.get(id);
+    return wish?.kind === 'token' ? wish : undefined;
+  }
+
   make(wish: Unstamped): void {
     const previous = this.#bySubject.get(subjectOf(wish))?.stamp ?? 0;
     this.merge([{ ...wish, stamp: Math.max(Date.now(), previous + 1) }]);
@@ -62,9 +76,7 @@ export class Wishes {
       const old = this.#bySubject.get(subjectOf(wish));
       if (!old || rankOf(wish) > rankOf(old)) this.#bySubject.set(subjectOf(wish), wish);
     }
-    const dearestFirst = this.all().sort(
-      (a, b) => Number(b.state === 'open') - Number(a.state === 'open') || b.stamp - a.stamp,
-    );
+    const dearestFirst = this.all().sort((a, b) => Number(matters(b)) - Number(matters(a)) || b.stamp - a.stamp);
     for (const wish of dearestFirst.slice(MAX_WISHES)) this.#bySubject.delete(subjectOf(wish));
     this.digest = digestOf(this.all().map(rankOf));
   }

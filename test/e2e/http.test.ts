@@ -315,7 +315,7 @@ describe('a host', () => {
       expect(await statusOf(url)).toBe('200');
     }
     for (const url of [`${host.url}/stream?${disk}`, `${host.replicatorUrl}/id`]) {
-      expect([await statusOf(url), await statusOf(url.replace(listen, '127.0.0.1'))]).toEqual(['403', '200']);
+      expect([await statusOf(url), await statusOf(url.replace(listen, '127.0.0.1'))]).toEqual(['401', '200']);
     }
     const keyless = await host.run(['ls'], { env: { CLOUDFS_KEY: undefined } });
     expect(keyless).toMatchObject({ status: 1, stderr: expect.stringContaining('CLOUDFS_KEY') });

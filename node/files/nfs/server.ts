@@ -19,9 +19,6 @@ import {
   unauthenticated,
 } from './rpc.ts';
 
-/** How long a client outside the allow list has to learn that. */
-const REFUSAL_MS = 5000;
-
 const answering = (reply: Encoded): Procedure => ({ run: () => reply });
 
 /** Serves file volumes over NFSv3, with MOUNT on the same port. */
@@ -48,12 +45,8 @@ export class NfsServer extends SocketServer {
     if (caller.denial !== undefined && caller.isAllowed) return undefined;
     const procedureFor = (call: Call): Procedure => this.#procedureFor(call, caller.isAllowed);
     const connection = new RpcConnection(caller, new Holds(this.volumes), this.#budget, this.#poller, procedureFor);
-    const deadline = caller.isAllowed ? undefined : setTimeout(() => connection.close(), REFUSAL_MS);
     this.#connections.add(connection);
-    void connection.finished.then(() => {
-      clearTimeout(deadline);
-      this.#connections.delete(connection);
-    });
+    void connection.finished.then(() => this.#connections.delete(connection));
     return connection;
   }
 

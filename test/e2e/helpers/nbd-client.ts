@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { connect, type NetConnectOpts, type Socket } from 'node:net';
+import { connect as connectTls, type ConnectionOptions } from 'node:tls';
 import { Allocation, Chunk, Command, Magic, Option, OptionReply } from '../../../node/nbd/protocol.ts';
 
 export interface RawRequest {
@@ -101,6 +102,15 @@ export class NbdClient {
       replies.push({ type, data: await this.receive(header.readUInt32BE(16)) });
       if (type === OptionReply.ack || type >= 2 ** 31) return replies;
     }
+  }
+
+  /** Gives the client that goes on inside TLS. */
+  async startTls(options: ConnectionOptions): Promise<NbdClient> {
+    const [{ type, data }] = await this.option(Option.startTls);
+    if (type !== OptionReply.ack) throw new NbdError(data.toString());
+    const client = new NbdClient(connectTls({ ...options, socket: this.socket }));
+    await once(client.socket, 'secureConnect');
+    return client;
   }
 
   async go(name: string): Promise<void> {

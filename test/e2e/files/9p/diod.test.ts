@@ -54,7 +54,7 @@ test('only the addresses in ninep.allow are served', async (context) => {
   const list = () =>
     run([...client.namespace.prefix, 'diodls', '-s', `${server.address}:${host.ninepPort}`, '-a', 'work']);
   expect(await list()).toMatchObject({ status: 1, stderr: expect.stringContaining('Permission denied') });
-  expect(host.log).toContain('Add the address to its ninep.allow setting');
+  await expect.poll(() => host.log, { timeout: 10_000 }).toContain('Add the address to its ninep.allow setting');
   host.options.env = { CLOUDFS_NINEP_ALLOW: client.address };
   await host.restart();
   expect(await list()).toMatchObject({ status: 0, stderr: '' });
