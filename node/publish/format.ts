@@ -127,6 +127,9 @@ export function openIndex(file: Buffer, { hash, key, first, end }: Entry): Entry
   if (sha256(file).toString('hex') !== hash) throw tampered(name);
   const isInPlace = (entry: Entry, index: number, entries: Entry[]): boolean =>
     isSound(entry) && entry.first >= (entries[index - 1]?.end ?? first) && entry.end <= end;
-  const schema = z.array(entrySchema).refine((entries) => entries.every(isInPlace));
+  const schema = z
+    .array(entrySchema)
+    .max(INDEX_ENTRIES)
+    .refine((entries) => entries.every(isInPlace));
   return parseJson(schema, openHeader(file, name, key).openWhole(file), `The index ${name}`);
 }

@@ -2,6 +2,7 @@ import { CloudfsError, codeOf, messageOf } from '../api/errors.ts';
 import type { Image } from '../clone/inheritance.ts';
 import { type Run, within } from '../clone/runs.ts';
 import { BLOCK_BYTES } from '../log/entry.ts';
+import { damaged } from '../platform/format.ts';
 import { slice } from '../store/backend.ts';
 import type { ReadCache, Source } from '../store/cache.ts';
 import type { LoadingCache } from '../store/loading-cache.ts';
@@ -22,6 +23,8 @@ import type { Site } from './web.ts';
 
 /** Once the source is known to be away, a read waits no longer than this for it to come back. */
 const OUTAGE_WAIT_MS = 1500;
+/** The largest clone has 2^37 blocks, so not even a tree of pairs is as deep. */
+const MAX_LEVELS = 40;
 
 /** An entry, ready for reads. `id` stands for all that it says, and for where it is fetched from. */
 interface Child extends Entry {
@@ -101,11 +104,12 @@ export class PublishedImage implements Image {
     await Promise.all(reads);
   }
 
-  async *#chunks(blocks: Run, children?: Child[]): AsyncGenerator<Child> {
+  async *#chunks(blocks: Run, children?: Child[], level = 0): AsyncGenerator<Child> {
+    if (level > MAX_LEVELS) throw damaged('Its indexes are nested too deeply.');
     for (const child of children ?? (await this.#top())) {
       if (!overlaps(child, blocks)) continue;
       if (child.chunk) yield child;
-      else yield* this.#chunks(blocks, await this.#childrenOf(child));
+      else yield* this.#chunks(blocks, await this.#childrenOf(child), level + 1);
     }
   }
 

@@ -7,7 +7,7 @@ import type { ReadCache } from '../store/cache.ts';
 import { LoadingCache } from '../store/loading-cache.ts';
 import { openStore } from '../store/open.ts';
 import { PATIENCE } from '../store/patient.ts';
-import { type Descriptor, openDescriptor } from './format.ts';
+import { type Descriptor, MAX_FILE_BYTES, openDescriptor } from './format.ts';
 import { type Caches, PublishedImage } from './image.ts';
 import { parseReference, type Reference } from './reference.ts';
 import { type Site, WebSite } from './web.ts';
@@ -58,6 +58,9 @@ export class Library {
     if (directory.protocol.startsWith('http')) return new WebSite(directory, this.patience);
     const url = storeUrlSchema.safeParse(directory.href).data;
     if (!url) throw new CloudfsError('invalid', `${withoutSecrets(directory.href)} is no store or directory.`);
-    return openStore({ ...url, endpoint: endpointFor(url, this.endpoint) }, this.patience);
+    const store = openStore({ ...url, endpoint: endpointFor(url, this.endpoint) }, this.patience);
+    // The URL may name any file. One that is cut off here fails its check.
+    const get: Site['get'] = (name, range = { offset: 0, length: MAX_FILE_BYTES }) => store.get(name, range);
+    return { get, close: () => store.close() };
   }
 }

@@ -1,3 +1,4 @@
+import { unescape } from 'node:querystring';
 import { Agent, type Dispatcher, interceptors, request } from 'undici';
 import { withoutSecrets } from '../api/clone.ts';
 import { CloudfsError } from '../api/errors.ts';
@@ -29,8 +30,9 @@ export class WebSite implements Site {
     this.#dispatcher = this.#agent.compose(interceptors.redirect({ maxRedirections: 5 }));
     this.#patient = new Patient(withoutSecrets(directory.href), patience);
     const { username, password } = directory;
-    const user = Buffer.from(`${decodeURIComponent(username)}:${decodeURIComponent(password)}`);
-    if (username) this.#headers.authorization = `Basic ${user.toString('base64')}`;
+    // Unlike decodeURIComponent, this takes a stray % as it is.
+    const user = Buffer.from(unescape(`${username}:${password}`));
+    if (username || password) this.#headers.authorization = `Basic ${user.toString('base64')}`;
   }
 
   async get(name: string, range?: ByteRange): Promise<Buffer> {

@@ -1,8 +1,9 @@
+import { execFileSync } from 'node:child_process';
 import { createHash, randomBytes } from 'node:crypto';
-import { readdirSync, readFileSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
-import { basename, join } from 'node:path';
+import { readdirSync, readFileSync, rmSync, statSync, mkdirSync, truncateSync, writeFileSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { openDescriptor, openIndex, pathOf, sealFile } from '../../../node/publish/format.ts';
+import { openDescriptor, openIndex, pathOf, sealFile, sha256 } from '../../../node/publish/format.ts';
 import { Library } from '../../../node/publish/library.ts';
 import { writeVersion } from '../../../node/publish/writer.ts';
 import { temporaryDirectory } from '../../e2e/helpers/processes.ts';
@@ -131,6 +132,30 @@ test('a mirror that knows the key still cannot change a chunk or the descriptor'
   const forged = Buffer.from(JSON.stringify({ ...descriptor, root: null }));
   writeFileSync(join(directory, name), await sealFile(forged, Buffer.from(key, 'hex')));
   await expect((await open(url)).read(0, BLOCK)).rejects.toThrow('fails its check');
+});
+
+test('a descriptor that is a huge file or a FIFO is refused, and so are indexes without end', async () => {
+  const directory = await temporaryDirectory();
+  const urlOf = (name, key = SECRET) => `file://${directory}/${name}#${key.toString('hex')}`;
+  const { library } = await open(urlOf('none'));
+  writeFileSync(join(directory, 'huge'), '');
+  truncateSync(join(directory, 'huge'), 2 ** 32);
+  await expect(library.describe(urlOf('huge'))).rejects.toMatchObject({ code: 'damaged' });
+  execFileSync('mkfifo', [join(directory, 'fifo')]);
+  await expect(library.describe(urlOf('fifo'))).rejects.toMatchObject({ code: 'invalid' });
+
+  let entries = [];
+  for (let level = 0; level < 50; level++) {
+    const file = await sealFile(Buffer.from(JSON.stringify(entries)), SECRET);
+    const hash = sha256(file).toString('hex');
+    mkdirSync(join(directory, dirname(pathOf(hash))), { recursive: true });
+    writeFileSync(join(directory, pathOf(hash)), file);
+    entries = [{ first: 0, end: 1, hash, key: SECRET.toString('hex') }];
+  }
+  const about = { kind: 'disk', size: BLOCK, version: '1'.repeat(40), nonce: '2'.repeat(64), root: entries[0] };
+  const descriptor = Buffer.from(JSON.stringify(about));
+  writeFileSync(join(directory, 'deep'), await sealFile(descriptor, sha256(descriptor)));
+  await expect((await open(urlOf('deep', sha256(descriptor)))).read(0, BLOCK)).rejects.toThrow('nested too deeply');
 });
 
 test('redirects, signed queries and passwords work, and no error shows them or the key', async () => {
