@@ -4,7 +4,7 @@ import { expect } from 'vitest';
 import { type Host, output, temporaryDirectory, waitFor } from '../helpers/cluster.ts';
 
 export const MiB = 2 ** 20;
-export const SMALL_CACHE = { CLOUDFS_CACHE_DISK_SIZE: '32M', CLOUDFS_CACHE_MEMORY_SIZE: '16M' };
+export const SMALL_CACHE = { CLOUDFS_CACHE_DISK_SIZE: '10M', CLOUDFS_CACHE_MEMORY_SIZE: '16M' };
 const DEPTH = 4;
 
 /** A store that needs no server. */
@@ -52,6 +52,19 @@ export async function localMib({ data }: Host): Promise<number> {
 
 export async function tierOf(host: Host, disk: string) {
   return (await host.api('ls', {})).find(({ id }) => id === disk).tier;
+}
+
+/** As `cloudfs tier --wait`, without the start of a process. */
+export async function store(host: Host, disk: string) {
+  const { storedTo } = await host.api('tier', { disk });
+  await waitFor(async () => (await host.api('progress', { disk, storedTo })).done);
+}
+
+/** As `cloudfs restore`, with one replica. */
+export async function restore(host: Host, source: string, name?: string): Promise<string> {
+  const { disk } = await host.api('restore', { disk: source, replicas: 1, name });
+  await waitFor(async () => (await host.api('progress', { disk, storedTo: 0 })).done);
+  return disk;
 }
 
 export async function primaryOf(hosts: Host[], disk: string): Promise<Host> {

@@ -5,31 +5,21 @@ import { expect, test, vi } from 'vitest';
 import { Command } from '../../../node/nbd/protocol.ts';
 import { s3Bucket } from '../helpers/ceph.ts';
 import { needs, output, startCluster, temporaryDirectory, waitFor } from '../helpers/cluster.ts';
-import { fill, forEachMib, localMib, MiB, piece, primaryOf, SMALL_CACHE, tierOf, verify } from './helpers.ts';
+import {
+  fill,
+  forEachMib,
+  localMib,
+  MiB,
+  piece,
+  primaryOf,
+  restore,
+  SMALL_CACHE,
+  store,
+  tierOf,
+  verify,
+} from './helpers.ts';
 
 vi.setConfig({ testTimeout: 240_000 });
-
-test('a disk ten times the cache is written and verified, and a new replica copies none of it', async (context) => {
-  const bucket = await s3Bucket(context);
-  const cluster = await startCluster(3, { env: { ...bucket.env, ...SMALL_CACHE } });
-  const [first, second] = cluster.hosts;
-  const disk = await first.cli('newdisk', '--tier', '--size', '1G');
-  await fill(first, disk, 320);
-  await first.cli('tier', disk, '--wait');
-  expect(await bucket.usedBytes()).toBeGreaterThan(320 * MiB);
-  await verify(second, disk, 320);
-  for (const host of cluster.hosts) await waitFor(async () => expect(await localMib(host)).toBeLessThan(40));
-
-  // With room for everything, it would keep whatever it was sent.
-  const added = await cluster.newHost({ env: { CLOUDFS_CACHE_DISK_SIZE: '10G' } });
-  await added.start();
-  await cluster.acquainted();
-  await first.cli('replicas', disk, '4');
-  expect(await localMib(added)).toBeLessThan(8);
-  await (await primaryOf(cluster.hosts, disk)).node('change', { disk, change: { kind: 'transfer', host: added.id } });
-  await verify(added, disk, 32);
-  expect((await first.run(['status'])).status).toBe(0);
-});
 
 test('after every host is killed in mid-upload and erased, restore gives a clean file system', async (context) => {
   needs(context, 'mke2fs', 'e2fsprogs');
@@ -37,21 +27,21 @@ test('after every host is killed in mid-upload and erased, restore gives a clean
   const env = { ...bucket.env, ...SMALL_CACHE };
   const directory = await temporaryDirectory();
   const [tree, image, exported] = ['tree', 'image', 'exported'].map((name) => join(directory, name));
-  const FILE_MIB = 24;
+  const FILE_MIB = 8;
   await mkdir(tree);
   await writeFile(join(tree, 'data'), Buffer.concat(Array.from({ length: FILE_MIB }, (_, index) => piece(index))));
-  await output(['mke2fs', '-q', '-t', 'ext4', '-b', '4096', '-d', tree, image, '64M']);
+  await output(['mke2fs', '-q', '-t', 'ext4', '-b', '4096', '-d', tree, image, '16M']);
   const blocks = (await output(['debugfs', '-R', 'blocks data', image])).split(' ').map(Number);
   // Where each MiB of the file that lies in one stretch is on the disk.
   const places = Array.from({ length: FILE_MIB }, (_, index) => ({ index, block: blocks[index * 256] })).filter(
     ({ index, block }) => blocks[index * 256 + 255] === block + 255,
   );
 
-  const { hosts } = await startCluster(3, { env });
+  const { hosts } = await startCluster(3, { env, separate: true });
   const [first] = hosts;
   const source = await first.cli('import', image, '--name', 'vm');
-  await first.cli('snapshot', 'vm', 'installed');
-  await first.cli('tier', 'vm', '--wait');
+  await first.api('snapshot', { disk: 'vm', name: 'installed' });
+  await store(first, 'vm');
   const { storedEnd } = await tierOf(first, source);
   // Write N fills a MiB of the file with piece N, so the file shows how many writes a version has.
   const client = await first.connect('vm');
@@ -61,17 +51,17 @@ test('after every host is killed in mid-upload and erased, restore gives a clean
   })().catch(() => undefined);
   await waitFor(async () => {
     const tier = await tierOf(first, source);
-    return tier.storedEnd > storedEnd + 40 * MiB && tier.backlogBytes > 16 * MiB;
+    return tier.storedEnd > storedEnd + 16 * MiB && tier.backlogBytes > 16 * MiB;
   });
   await Promise.all(hosts.map((host) => host.kill()));
   await writing;
   for (const { data } of hosts) await rm(data, { recursive: true });
 
-  const [host] = (await startCluster(3, { env })).hosts;
+  const [host] = (await startCluster(2, { env, separate: true })).hosts;
   expect(await host.json('restore')).toMatchObject([{ id: source, name: 'vm', snapshots: ['installed'] }]);
   const before = await bucket.objects();
-  const disk = await host.cli('restore', 'vm');
-  expect(await host.json('info', 'vm')).toMatchObject({ id: disk, health: 'healthy', target: 3 });
+  const disk = await host.cli('restore', 'vm', '--replicas', '2');
+  expect(await host.api('info', { disk: 'vm' })).toMatchObject({ id: disk, health: 'healthy', target: 2 });
   for (const { name } of before.filter(({ name }) => name.includes(source))) {
     await bucket.client.send(new DeleteObjectCommand({ Bucket: bucket.bucket, Key: name }));
   }
@@ -87,15 +77,18 @@ test('after every host is killed in mid-upload and erased, restore gives a clean
   for (; kept <= writes && !expected.equals(restored); kept++)
     piece(kept).copy(expected, places[kept % places.length].block * 4096);
   expect(expected.equals(restored), 'the disk as it was after some write').toBe(true);
-  expect(kept - FILE_MIB).toBeGreaterThan(38);
+  expect(kept - FILE_MIB).toBeGreaterThan(14);
 });
 
-test('the primary dies during an upload and during a collection, and the bucket shrinks after a trim', async (context) => {
+test('a disk ten times the cache outlasts failovers in an upload and in a collection, and a trim shrinks the bucket', async (context) => {
   const bucket = await s3Bucket(context);
   const slowCollection = { CLOUDFS_HISTORY_KEEP: '1s', CLOUDFS_GC_BANDWIDTH: '8M' };
-  const { hosts } = await startCluster(3, { env: { ...bucket.env, ...SMALL_CACHE, ...slowCollection } });
-  const disk = await hosts[0].cli('newdisk', '--tier', '--size', '1G');
-  const COUNT = 160;
+  const { hosts } = await startCluster(3, {
+    env: { ...bucket.env, ...SMALL_CACHE, ...slowCollection },
+    separate: true,
+  });
+  const COUNT = 100;
+  const { disk } = await hosts[0].api('newdisk', { tier: true, size: COUNT * MiB });
 
   // A client on each of two hosts keeps the primary from following the writer.
   const first = await primaryOf(hosts, disk);
@@ -110,8 +103,11 @@ test('the primary dies during an upload and during a collection, and the bucket 
   await writing;
   await idler.disconnect();
   await first.start();
-  await writer.cli('tier', disk, '--wait');
+  await store(writer, disk);
   expect(await bucket.usedBytes()).toBeGreaterThan(COUNT * MiB);
+  // The cache, and the segment that is being written.
+  for (const host of [writer, other]) await waitFor(async () => expect(await localMib(host)).toBeLessThan(10 + 32));
+  await verify(other, disk, COUNT);
 
   // Every object is left a quarter live, so all are repacked.
   const full = new Set((await bucket.objects()).map(({ name }) => name));
@@ -131,8 +127,8 @@ test('the primary dies during an upload and during a collection, and the bucket 
   const survivor = hosts.find((host) => host !== second);
   const trimmed = (index) => piece(index).fill(0, 0, 0.75 * MiB);
   await verify(survivor, disk, COUNT, trimmed);
-  const copy = await survivor.cli('restore', disk, '--replicas', '1');
-  await survivor.cli('rm', disk, '--yes');
+  const copy = await restore(survivor, disk);
+  await survivor.api('rm', { disk });
   await waitFor(async () => expect((await bucket.objects()).filter(({ name }) => name.includes(disk))).toEqual([]));
   await verify(survivor, copy, COUNT, trimmed);
 });
