@@ -36,7 +36,8 @@ export class WebSite implements Site {
   }
 
   async get(name: string, range?: ByteRange): Promise<Buffer> {
-    const url = `${withoutSecrets(this.directory.href)}${name}${this.directory.search}`;
+    const { origin, pathname, search } = this.directory;
+    const url = origin + pathname + name + search;
     const bytes = await this.#patient.run(MAX_FILE_BYTES, (signal) => this.#request(url, range, signal));
     if (!bytes) throw new CloudfsError('not-found', `${withoutSecrets(url)} is not there.`);
     return bytes;

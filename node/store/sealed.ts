@@ -34,14 +34,17 @@ const poolThreads = pLimit(2);
 export const compressOnPool: Compress = (frame) =>
   looksRandom(frame) ? Promise.resolve(frame) : poolThreads(() => compress(frame));
 
+const seenAt = new Int32Array(256);
+
 /** Trying LZ4 costs twice what the cipher does. Of 64 random bytes about 57 differ; of text or code, far fewer. */
 function looksRandom(frame: Buffer): boolean {
-  const seenAt = new Int32Array(256).fill(-1);
+  seenAt.fill(-1);
   // A log of random blocks still has a header between them.
   let tolerated = Math.floor(frame.length / 2048 / 8);
   for (let start = 0; start + 64 <= frame.length; start += 2048) {
     let different = 0;
-    for (const byte of frame.subarray(start, start + 64)) {
+    for (let at = start; at < start + 64; at++) {
+      const byte = frame[at] ?? 0;
       if (seenAt[byte] !== start) different++;
       seenAt[byte] = start;
     }
@@ -62,6 +65,10 @@ export function frameCount(contentBytes: number): number {
 
 export function headerBytes(contentBytes: number): number {
   return PREAMBLE_BYTES + 4 * frameCount(contentBytes) + TAG_BYTES;
+}
+
+export function sealedBytes({ contentBytes, frames }: Packed): number {
+  return frames.reduce((sum, { length }) => sum + length + TAG_BYTES, headerBytes(contentBytes));
 }
 
 export function keyIdOf(dataKey: Buffer): string {
@@ -128,7 +135,10 @@ export class Header {
     if (!decrypt(this.#key, 0, bytes.subarray(tagAt, end), bytes.subarray(0, tagAt))) throw tampered(name);
     this.#starts = new Float64Array(frameCount(this.contentBytes) + 1).fill(end);
     for (let index = 1; index < this.#starts.length; index++) {
-      this.#starts[index] = this.#start(index - 1) + bytes.readUInt32LE(PREAMBLE_BYTES + 4 * (index - 1));
+      // A publisher holds the key and may be anybody, and a read makes room for these lengths.
+      const length = bytes.readUInt32LE(PREAMBLE_BYTES + 4 * (index - 1));
+      if (length <= TAG_BYTES || length > FRAME_BYTES + TAG_BYTES) throw tampered(name);
+      this.#starts[index] = this.#start(index - 1) + length;
     }
   }
 
@@ -162,7 +172,7 @@ export class Header {
     const frame = decrypt(this.#key, index + 1, sealed, this.#preamble);
     if (frame?.length === expectedBytes) return frame;
     try {
-      // A publisher holds the key and may be anybody, so the length is checked before LZ4 allocates it.
+      // LZ4 allocates whatever length the frame claims.
       const content = frame?.readUInt32LE(0) === expectedBytes ? uncompressSync(frame) : undefined;
       if (content?.length === expectedBytes) return content;
     } catch {

@@ -10,6 +10,8 @@ import { manifestsOf } from './names.ts';
 
 /** A primary deletes each manifest when the next is durable, so a reader may have to look more than once. */
 const ATTEMPTS = 8;
+/** Several times the largest. A reader makes room for what the manifest says. */
+const MAX_OBJECT_BYTES = 2 ** 27;
 
 const objectSchema = z.object({
   name: z.string(),
@@ -18,8 +20,8 @@ const objectSchema = z.object({
   start: countSchema,
   end: countSchema,
   /** Where the second of its two parts starts. See objects.ts. */
-  split: countSchema,
-  contentBytes: countSchema,
+  split: countSchema.max(MAX_OBJECT_BYTES),
+  contentBytes: countSchema.max(MAX_OBJECT_BYTES),
   storedBytes: countSchema,
 });
 export type StoredObject = z.infer<typeof objectSchema>;
