@@ -1,6 +1,6 @@
 import { BlobServiceClient, type ContainerClient, RestError, StorageSharedKeyCredential } from '@azure/storage-blob';
 import { type Attempt, type Backend, httpRefusal, Refusal } from './backend.ts';
-import type { ByteRange, Listed } from './store.ts';
+import { type Body, type ByteRange, type Listed, wholeOf } from './store.ts';
 
 const OPTIONS = { retryOptions: { maxTries: 1 } };
 
@@ -19,7 +19,8 @@ function explain(error: unknown): never {
 class AzureBackend implements Backend {
   constructor(private readonly container: ContainerClient) {}
 
-  async put(name: string, bytes: Buffer, abortSignal: AbortSignal): Promise<void> {
+  async put(name: string, body: Body, abortSignal: AbortSignal): Promise<void> {
+    const bytes = await wholeOf(body);
     await this.container.getBlockBlobClient(name).upload(bytes, bytes.length, { abortSignal }).catch(explain);
   }
 

@@ -1,5 +1,5 @@
 import { CloudfsError, type ErrorCode } from '../api/errors.ts';
-import type { ByteRange, Listed } from './store.ts';
+import type { Body, ByteRange, Listed } from './store.ts';
 
 /** Runs one request with a time-out, and again while it fails with `unavailable`. */
 export type Attempt = <Result>(request: (signal: AbortSignal) => Promise<Result>) => Promise<Result>;
@@ -9,7 +9,7 @@ export type Attempt = <Result>(request: (signal: AbortSignal) => Promise<Result>
  * error counts as the store being out of reach.
  */
 export interface Backend {
-  put(name: string, bytes: Buffer, signal: AbortSignal): Promise<void>;
+  put(name: string, body: Body, signal: AbortSignal): Promise<void>;
   /** Undefined only if the store says that it lacks this object. */
   get(name: string, range: ByteRange | undefined, signal: AbortSignal): Promise<Buffer | undefined>;
   list(prefix: string, attempt: Attempt): AsyncIterable<Listed>;

@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
-import { mkdir, open, readdir, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { constants, mkdir, open, readdir, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import pLimit from 'p-limit';
 import { codeOf, messageOf, type ErrorCode } from '../api/errors.ts';
 import { syncDirectory } from '../api/small-file.ts';
 import { type Attempt, type Backend, Refusal } from './backend.ts';
-import type { ByteRange, Listed } from './store.ts';
+import type { Body, ByteRange, Listed } from './store.ts';
 
 /** Files that are still being written. No object's name starts with a dot. */
 const UNFINISHED = '.unfinished';
@@ -19,6 +19,7 @@ const CODES: Record<string, ErrorCode> = {
   EDQUOT: 'no-space',
   ENOTDIR: 'invalid',
   EISDIR: 'invalid',
+  ESPIPE: 'invalid',
 };
 
 /** A share that hangs keeps the threads that touch it, and the log's syncs need the rest of the pool. */
@@ -29,7 +30,8 @@ function ignoreAbsence(error: unknown): undefined {
 }
 
 async function readRange(path: string, range: ByteRange | undefined): Promise<Buffer> {
-  const file = await open(path, 'r');
+  // Opening a FIFO would otherwise keep a thread for good.
+  const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
   try {
     if (!range) return await file.readFile();
     const bytes = Buffer.allocUnsafe(range.length);
@@ -49,13 +51,13 @@ export class DirectoryBackend implements Backend {
 
   constructor(private readonly root: string) {}
 
-  put(name: string, bytes: Buffer, signal: AbortSignal): Promise<void> {
+  put(name: string, body: Body, signal: AbortSignal): Promise<void> {
     return this.#run(signal, async () => {
       await this.#makeDirectories(UNFINISHED);
       await this.#sweep();
       const unfinished = join(this.root, UNFINISHED, randomBytes(16).toString('hex'));
       try {
-        await writeFile(unfinished, bytes, { flush: true, signal });
+        await writeFile(unfinished, body, { flush: true, signal });
         const directories = await this.#makeDirectories(dirname(name));
         await rename(unfinished, join(this.root, name));
         // All of them, since another writer may have made one and not synced it yet.

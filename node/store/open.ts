@@ -3,7 +3,7 @@ import type { StoreLocation } from '../api/store-url.ts';
 import { type Attempt, type Backend, Refusal } from './backend.ts';
 import { DirectoryBackend } from './directory.ts';
 import { PATIENCE, type Patience, Patient } from './patient.ts';
-import { type ByteRange, isObjectName, type Listed, type Store } from './store.ts';
+import { type Body, type ByteRange, isObjectName, type Listed, type Store } from './store.ts';
 
 /** For the time-out of a read whose size is not known. */
 const WHOLE_OBJECT_BYTES = 4 * 2 ** 20;
@@ -50,9 +50,9 @@ class OpenStore implements Store {
     this.#patient = new Patient(this.url, patience);
   }
 
-  async put(name: string, bytes: Buffer, signal?: AbortSignal): Promise<void> {
+  async put(name: string, body: Body, signal?: AbortSignal): Promise<void> {
     const path = this.#pathOf(name);
-    await this.#patient.run(bytes.length, async (stop) => (await this.#connect()).put(path, bytes, stop), signal);
+    await this.#patient.run(body.length, async (stop) => (await this.#connect()).put(path, body, stop), signal);
   }
 
   async get(name: string, range?: ByteRange, signal?: AbortSignal): Promise<Buffer> {

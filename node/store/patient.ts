@@ -77,6 +77,10 @@ async function within<Result>(
       controller.signal.addEventListener('abort', late);
       request(controller.signal).then(resolve, reject);
     });
+  } catch (error) {
+    // A request that was refused, or whose body broke off, may still hold its connection.
+    stop();
+    throw error;
   } finally {
     clearTimeout(timer);
     outer?.removeEventListener('abort', stop);

@@ -5,7 +5,7 @@ import type { KoffiFunc } from 'koffi';
 import pLimit from 'p-limit';
 import { type Attempt, type Backend, Refusal } from './backend.ts';
 import { type Librados, loadLibrados, type Out, type Pointer } from './librados.ts';
-import type { ByteRange, Listed } from './store.ts';
+import { type Body, type ByteRange, type Listed, wholeOf } from './store.ts';
 
 const { EACCES, EDQUOT, EFBIG, EMSGSIZE, ENOENT, ENOSPC, EPERM } = constants.errno;
 const PAGE_OBJECTS = 256;
@@ -57,7 +57,8 @@ class RadosBackend implements Backend {
     private readonly pool: string,
   ) {}
 
-  async put(name: string, bytes: Buffer, signal: AbortSignal): Promise<void> {
+  async put(name: string, body: Body, signal: AbortSignal): Promise<void> {
+    const bytes = await wholeOf(body);
     const written = await this.#run(signal, (done) => this.rados.write(this.io, name, done, bytes, bytes.length));
     if (written === undefined) throw noPool();
   }

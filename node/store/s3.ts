@@ -1,4 +1,5 @@
-import { subtle } from 'node:crypto';
+import { createHash } from 'node:crypto';
+import { Readable } from 'node:stream';
 import {
   DeleteObjectCommand,
   GetObjectCommand,
@@ -8,8 +9,9 @@ import {
   S3ServiceException,
 } from '@aws-sdk/client-s3';
 import { z } from 'zod';
+import { isLoopback } from '../api/address.ts';
 import { type Attempt, type Backend, httpRefusal, rangeHeader, Refusal, slice } from './backend.ts';
-import type { ByteRange, Listed } from './store.ts';
+import type { Body, ByteRange, Listed } from './store.ts';
 
 /** An answer that is not XML, as from a proxy, gives a plain Error with these fields. */
 const answerSchema = z.object({
@@ -32,8 +34,26 @@ function isNamed(error: unknown, name: string): boolean {
   return error instanceof S3ServiceException && error.name === name;
 }
 
-function hasHeaders(request: unknown): request is { headers: object } {
+interface Request {
+  protocol: string;
+  hostname: string;
+  headers: Record<string, string>;
+  body?: unknown;
+}
+
+function isRequest(request: unknown): request is Request {
   return typeof request === 'object' && request !== null && 'headers' in request;
+}
+
+/**
+ * The server checks this hash. Without it, bytes that changed on the way would be found only after the replicas had
+ * evicted theirs. TLS and loopback change none, and hashing costs more than sealing.
+ */
+async function payloadHash({ protocol, hostname }: Request, body: Body): Promise<string> {
+  if (protocol === 'https:' || isLoopback(hostname)) return 'UNSIGNED-PAYLOAD';
+  const hash = createHash('sha256');
+  for await (const piece of Buffer.isBuffer(body) ? [body] : body) hash.update(piece);
+  return hash.digest('hex');
 }
 
 class S3Backend implements Backend {
@@ -42,16 +62,25 @@ class S3Backend implements Backend {
     private readonly bucket: string,
   ) {}
 
-  async put(name: string, bytes: Buffer, abortSignal: AbortSignal): Promise<void> {
-    // The signature covers this hash, which the SDK would work out on the event loop.
-    const hash = Buffer.from(await subtle.digest('SHA-256', bytes)).toString('hex');
-    const command = new PutObjectCommand({ Bucket: this.bucket, Key: name, Body: bytes });
+  async put(name: string, body: Body, abortSignal: AbortSignal): Promise<void> {
+    const command = new PutObjectCommand({ Bucket: this.bucket, Key: name, ContentLength: body.length });
     command.middlewareStack.add(
-      (next) => (call) => {
-        if (hasHeaders(call.request)) Object.assign(call.request.headers, { 'x-amz-content-sha256': hash });
+      (next) => async (call) => {
+        const { request } = call;
+        if (isRequest(request)) request.headers['x-amz-content-sha256'] = await payloadHash(request, body);
         return next(call);
       },
       { step: 'build' },
+    );
+    // At the last step, since the SDK repeats those before it for a bucket in another region, and a stream serves once.
+    command.middlewareStack.add(
+      (next) => (call) => {
+        const stream = Readable.from(body, { objectMode: false });
+        if (isRequest(call.request)) call.request.body = stream;
+        const broken = new Promise<never>((_, reject) => stream.on('error', reject));
+        return Promise.race([next(call), broken]).finally(() => stream.destroy());
+      },
+      { step: 'deserialize', priority: 'low' },
     );
     await this.client.send(command, { abortSignal }).catch(explain);
   }

@@ -4,12 +4,22 @@ import { type Clock, nextTurn } from '../platform/platform.ts';
 import type { Source } from './cache.ts';
 import type { Keys } from './keyring.ts';
 import { LoadingCache } from './loading-cache.ts';
-import { type Compress, Header, headerBytes, pack, readPreamble, SALT_BYTES, sealFrames, tampered } from './sealed.ts';
+import {
+  type Compress,
+  Header,
+  headerBytes,
+  pack,
+  readPreamble,
+  SALT_BYTES,
+  sealedBytes,
+  sealFrames,
+  tampered,
+} from './sealed.ts';
 import type { Store } from './store.ts';
 
 const HEADER_CACHE_BYTES = 16 * 2 ** 20;
-/** About a millisecond of encryption. */
-const PIECES_PER_TURN = 32;
+/** A fraction of a millisecond of encryption. */
+const TURN_BYTES = 256 * 1024;
 
 /** A store whose objects are compressed and sealed. Reads fail with `damaged` rather than give a wrong byte. */
 export class SealedStore {
@@ -26,13 +36,16 @@ export class SealedStore {
   /** Resolves with the object's size in the store. `content` must stay unchanged until then. */
   async put(name: string, content: Buffer, signal?: AbortSignal): Promise<number> {
     const key = await this.keys.current();
-    const pieces = [];
-    for (const piece of sealFrames(await pack(content, this.compress), name, key, randomBytes(SALT_BYTES))) {
-      if (pieces.push(piece) % PIECES_PER_TURN === 0) await nextTurn(this.clock);
-    }
-    const object = Buffer.concat(pieces);
-    await this.store.put(name, object, signal);
-    return object.length;
+    const packed = await pack(content, this.compress);
+    const salt = randomBytes(SALT_BYTES);
+    const length = sealedBytes(packed);
+    const seal = (): Iterable<Buffer> => sealFrames(packed, name, key, salt);
+    const over = new AbortController();
+    const pieces = { length, [Symbol.asyncIterator]: () => this.#inTurns(seal(), over.signal) };
+    await this.store
+      .put(name, length > TURN_BYTES ? pieces : Buffer.concat([...seal()]), signal)
+      .finally(() => over.abort());
+    return length;
   }
 
   /** All of an object's content, in one request. */
@@ -44,6 +57,25 @@ export class SealedStore {
   /** An object to read in parts. Each fetch is one ranged request, after one for the header the first time. */
   source(name: string, sizeBytes: number): Source {
     return { id: name, sizeBytes, fetch: (first, count) => this.#fetch(name, sizeBytes, first, count) };
+  }
+
+  /**
+   * Sealing an object as it is sent keeps no second copy of it. A try that was given up may outlast the put, and must
+   * then seal nothing more: the content may have changed, and the salt has not.
+   */
+  async *#inTurns(pieces: Iterable<Buffer>, over: AbortSignal): AsyncGenerator<Buffer> {
+    const batch: Buffer[] = [];
+    let bytes = 0;
+    over.throwIfAborted();
+    for (const piece of pieces) {
+      batch.push(piece);
+      if ((bytes += piece.length) < TURN_BYTES) continue;
+      yield Buffer.concat(batch.splice(0));
+      bytes = 0;
+      await nextTurn(this.clock);
+      over.throwIfAborted();
+    }
+    if (bytes > 0) yield Buffer.concat(batch);
   }
 
   async #fetch(name: string, sizeBytes: number, first: number, count: number): Promise<Buffer[]> {

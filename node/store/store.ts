@@ -9,6 +9,21 @@ export interface Listed {
   sizeBytes: number;
 }
 
+/** Bytes that are made as they are sent, and made again for another try. An error from them must fail the put. */
+export interface Pieces extends AsyncIterable<Buffer> {
+  readonly length: number;
+}
+
+export type Body = Buffer | Pieces;
+
+export async function wholeOf(body: Body): Promise<Buffer> {
+  if (Buffer.isBuffer(body)) return body;
+  const whole = Buffer.allocUnsafe(body.length);
+  let position = 0;
+  for await (const piece of body) position += piece.copy(whole, position);
+  return whole;
+}
+
 /**
  * Whole objects by name. A name is parts of `[A-Za-z0-9_.-]`, none starting with a dot, with slashes between them.
  *
@@ -20,7 +35,7 @@ export interface Store {
   /** For messages. It holds no secret. */
   readonly url: string;
   /** Durable when it resolves. Readers see all of the object or none. */
-  put(name: string, bytes: Buffer, signal?: AbortSignal): Promise<void>;
+  put(name: string, body: Body, signal?: AbortSignal): Promise<void>;
   /** Short, or empty, only where the object ends. */
   get(name: string, range?: ByteRange, signal?: AbortSignal): Promise<Buffer>;
   /** The objects whose names start with `prefix`, in no order, fetched a page at a time. */

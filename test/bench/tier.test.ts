@@ -1,11 +1,12 @@
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { createServer, request } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { smallFileSystem } from '../e2e/cluster/disks.ts';
 import { s3Bucket } from '../e2e/helpers/ceph.ts';
 import { startCluster, waitFor } from '../e2e/helpers/cluster.ts';
-import { directoryStore, fill, localMib, MiB, tierOf, verify } from '../e2e/tier/helpers.ts';
+import { directoryStore, fill, localMib, MiB, store, tierOf, verify } from '../e2e/tier/helpers.ts';
 import {
   lasting,
   measure,
@@ -21,7 +22,7 @@ import { median, printTable } from './helpers/report.ts';
 vi.setConfig({ testTimeout: 900_000 });
 
 const ROUNDS = 3;
-const SECONDS = 5;
+const SECONDS = 3;
 const SIZE_MIB = 512;
 const JOBS = [
   { ...RANDOM_WRITES, depth: 1, flush: true },
@@ -32,6 +33,16 @@ const JOBS = [
 ];
 
 const targetOf = (host, disk) => nbdTarget(disk, host.nbdUrl(disk));
+
+/** The CPU time that the hosts' nodes have used, in milliseconds. */
+function nodesMs(hosts) {
+  const fields = hosts.map((host) =>
+    readFileSync(`/proc/${host.pid('node')}/stat`, 'utf8')
+      .split(') ')[1]
+      .split(' '),
+  );
+  return fields.reduce((sum, field) => sum + 10 * (Number(field[11]) + Number(field[12])), 0);
+}
 
 /** Passes requests on to the S3 server, and counts them. */
 async function countingProxy(endpoint) {
@@ -51,10 +62,11 @@ async function countingProxy(endpoint) {
 }
 
 test('writes to a tiered disk and to a plain one', async (context) => {
-  const [host] = (await startCluster(3, { env: (await s3Bucket(context)).env })).hosts;
-  const rows = [['Job', 'Plain, IOPS', 'Tiered, IOPS', 'Share, %', 'Worst lag, s']];
+  const { hosts } = await startCluster(3, { env: (await s3Bucket(context)).env });
+  const [host] = hosts;
+  const rows = [['Job', 'Plain, IOPS', 'Tiered, IOPS', 'Share, %', 'Plain, ms/MiB', 'Tiered, ms/MiB', 'Worst lag, s']];
   for (const job of JOBS) {
-    const rates = { plain: [], tiered: [] };
+    const runs = { plain: [], tiered: [] };
     let lagMs = 0;
     for (let round = 0; round < 2 * ROUNDS; round++) {
       const tier = round % 2 === 1;
@@ -63,18 +75,21 @@ test('writes to a tiered disk and to a plain one', async (context) => {
         const [report] = await host.node('replicas', { disks: [disk] });
         lagMs = Math.max(lagMs, report?.log?.tier?.lagMs ?? 0);
       }, 250);
+      const usedMs = nodesMs(hosts);
       const { iops } = await measure(targetOf(host, disk), job, '1g', ...lasting(SECONDS));
-      if (tier) await host.cli('tier', disk, '--wait');
+      if (tier) await store(host, disk);
+      const [{ log }] = await host.node('replicas', { disks: [disk] });
+      runs[tier ? 'tiered' : 'plain'].push({ iops, cost: (nodesMs(hosts) - usedMs) / (log.head.address / MiB) });
       clearInterval(watch);
-      rates[tier ? 'tiered' : 'plain'].push(iops);
-      await host.cli('rm', disk, '--yes');
+      await host.api('rm', { disk });
       await waitFor(async () => (await host.api('stored', {})).length === 0);
       await sleep(1000);
     }
-    const [plain, tiered] = [median(rates.plain), median(rates.tiered)];
-    rows.push([nameOf(job), plain, tiered, (100 * tiered) / plain, lagMs / 1000]);
+    const medians = (key) => [runs.plain, runs.tiered].map((some) => median(some.map((run) => run[key])));
+    const [plain, tiered] = medians('iops');
+    rows.push([nameOf(job), plain, tiered, (100 * tiered) / plain, ...medians('cost'), lagMs / 1000]);
   }
-  printTable('Three replicas, store in S3', rows);
+  printTable("Three replicas, store in S3. The times are the three nodes' CPU", rows);
 });
 
 test('upload, cold reads and restore, with their requests', async (context) => {

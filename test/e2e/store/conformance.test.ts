@@ -3,13 +3,23 @@ import pLimit from 'p-limit';
 import { expect, test } from 'vitest';
 import { listed, open, PLACES } from './stores.ts';
 
-/** More than a page of any store's listing. */
-const MANY = 1010;
+/** More than a page of each store's listing. A directory has no pages. */
+const MANY = { directory: 20, azure: 1001, s3: 1001, rados: 257 };
+
+/** With a `fault`, it stops in the middle. */
+function inPieces(bytes, fault?) {
+  async function* pieces() {
+    yield bytes.subarray(0, 100_000);
+    if (fault) throw fault;
+    yield bytes.subarray(100_000);
+  }
+  return { length: bytes.length, [Symbol.asyncIterator]: pieces };
+}
 
 for (const [kind, makePlace] of Object.entries(PLACES)) {
   test(`${kind} conforms to the store interface`, async (context) => {
     const place = await makePlace(context);
-    const store = open(place);
+    const store = open(place, { timeoutMs: 30_000, backOffMs: 1, tries: 2 });
     const large = randomBytes(9 * 2 ** 20 + 1);
 
     expect(await listed(store)).toEqual({});
@@ -17,7 +27,8 @@ for (const [kind, makePlace] of Object.entries(PLACES)) {
     await expect(store.get('a/large', { offset: 1, length: 1 })).rejects.toMatchObject({ code: 'not-found' });
     await store.delete('a/large');
 
-    await store.put('a/large', large);
+    await store.put('a/large', inPieces(large));
+    await expect(store.put('broken', inPieces(large, new Error('It broke.')))).rejects.toThrow('It broke');
     await store.put('a/b/small.1', Buffer.from('a first and longer content'));
     await store.put('a/b/small.1', Buffer.from('small'));
     await store.put('ab', Buffer.alloc(0));
@@ -51,7 +62,7 @@ for (const [kind, makePlace] of Object.entries(PLACES)) {
     await expect(store.put('late', large, AbortSignal.abort())).rejects.toMatchObject({ code: 'unavailable' });
     await expect(store.put('../outside', large)).rejects.toMatchObject({ code: 'invalid' });
 
-    const names = Array.from({ length: MANY }, (_, index) => `many/${index}`);
+    const names = Array.from({ length: MANY[kind] }, (_, index) => `many/${index}`);
     const limit = pLimit(16);
     await Promise.all(names.map((name) => limit(() => store.put(name, Buffer.from(name)))));
     expect(await listed(store, 'many/')).toEqual(Object.fromEntries(names.map((name) => [name, name.length])));

@@ -1,5 +1,6 @@
-import { randomBytes } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import { request } from 'node:http';
+import { Readable } from 'node:stream';
 import { generateBlobSASQueryParameters, StorageSharedKeyCredential } from '@azure/storage-blob';
 import { expect, test } from 'vitest';
 import { s3Bucket } from '../helpers/ceph.ts';
@@ -39,6 +40,22 @@ test('requests use path-style addresses, and no checksum, condition or chunked b
     expect(url).toMatch(new RegExp(`^/${bucket}/`));
     expect(Object.keys(headers).join(' ')).not.toMatch(/checksum|md5|trailer|if-|expect|-encoding/);
   }
+});
+
+test('a put is hashed unless TLS or loopback carries it, and is sent whole again to another region', async (context) => {
+  const { store, seen, faults, proxy, ...bucket } = await behindProxy(context);
+  const bytes = randomBytes(2 ** 20);
+  const pieces = { length: bytes.length, [Symbol.asyncIterator]: () => Readable.from(bytes)[Symbol.asyncIterator]() };
+  faults.push(refusal(301, 'PermanentRedirect', { 'x-amz-bucket-region': 'eu-west-1' }));
+  await store.put('near', pieces);
+  // The wildcard address leads to the proxy too, but is not known to be near.
+  await open({ ...bucket, endpoint: proxy.url.replace('127.0.0.1', '0.0.0.0') }).put('far', pieces);
+  expect(seen.map(({ headers }) => headers['x-amz-content-sha256'])).toEqual([
+    'UNSIGNED-PAYLOAD',
+    'UNSIGNED-PAYLOAD',
+    createHash('sha256').update(bytes).digest('hex'),
+  ]);
+  for (const name of ['near', 'far']) expect((await store.get(name)).equals(bytes)).toBe(true);
 });
 
 test('throttling slows requests, faults are tried again, and only NoSuchKey means missing', async (context) => {

@@ -1,4 +1,5 @@
 import { CloudfsError } from '../../../node/api/errors.ts';
+import { wholeOf } from '../../../node/store/store.ts';
 
 /** A store whose calls can be counted, and made to fail. */
 export class MemoryStore {
@@ -9,9 +10,9 @@ export class MemoryStore {
 
   constructor(readonly objects = new Map<string, Buffer>()) {}
 
-  async put(name, bytes) {
+  async put(name, body) {
     this.#change();
-    this.objects.set(name, Buffer.from(bytes));
+    this.objects.set(name, Buffer.from(await wholeOf(body)));
   }
 
   async get(name, range?) {

@@ -30,6 +30,13 @@ test('an object is compressed, shows nothing of its content, and differs each ti
   expect(store.objects.get('a').includes(first.subarray(-12))).toBe(false);
 });
 
+test('a try that outlasts its put seals nothing more, since the content may have changed', async () => {
+  let late;
+  const store = { put: async (name, body) => void (await (late = body[Symbol.asyncIterator]()).next()) };
+  await sealedOver(store).put('a', randomBytes(2 ** 20));
+  await expect(late.next()).rejects.toThrow('aborted');
+});
+
 test('frames cost one request after the header, also when the object has been put again', async () => {
   const store = new MemoryStore();
   const [sealed, content] = [sealedOver(store), randomBytes(5 * FRAME_BYTES + 9)];
