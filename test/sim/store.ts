@@ -1,5 +1,6 @@
 import { compressSync } from 'lz4-napi';
 import { CloudfsError } from '../../node/api/errors.ts';
+import { wholeOf } from '../../node/store/store.ts';
 
 const KEY = Buffer.alloc(32, 7);
 const PAGE_NAMES = 5;
@@ -47,7 +48,10 @@ export class Store {
     const names = (prefix) => this.names(prefix);
     const store = {
       url: 'sim://store',
-      put: (name, bytes, signal) => change('put', name, signal, () => this.objects.set(name, Buffer.from(bytes))),
+      put: async (name, body, signal) => {
+        const bytes = Buffer.isBuffer(body) ? body : await wholeOf(body);
+        return change('put', name, signal, () => this.objects.set(name, Buffer.from(bytes)));
+      },
       delete: (name, signal) => change('delete', name, signal, () => this.objects.delete(name)),
       get: (name, range, signal) =>
         request('get', name, signal, () => {
