@@ -1,0 +1,148 @@
+import { realpathSync } from 'node:fs';
+import { copyFile, symlink } from 'node:fs/promises';
+import { fileURLToPath } from 'node:url';
+import { build } from 'esbuild';
+import { expect, test } from 'vitest';
+import { KEY, needs, startCluster, temporaryDirectory } from '../helpers/cluster.ts';
+import { bootGuest, GUEST_LIMIT, needsGuest } from '../helpers/guest.ts';
+
+const ROOT = realpathSync(fileURLToPath(new URL('../../..', import.meta.url)));
+
+const MODULES = realpathSync(`${ROOT}/node_modules`);
+
+/** The built command in a few files. An emulated processor takes most of a minute to load it module by module. */
+async function bundle() {
+  const directory = await temporaryDirectory();
+  await copyFile(`${ROOT}/package.json`, `${directory}/package.json`);
+  await copyFile(`${ROOT}/deploy/format-and-mount`, `${directory}/format-and-mount`);
+  await symlink(MODULES, `${directory}/node_modules`);
+  await build({
+    entryPoints: { main: `${ROOT}/dist/cli/main.js`, 'gateway-main': `${ROOT}/dist/cli/attach/gateway-main.js` },
+    outdir: `${directory}/dist/cli`,
+    bundle: true,
+    splitting: true,
+    minifyWhitespace: true,
+    platform: 'node',
+    format: 'esm',
+    external: ['koffi', '../../node/start.js', '../../replicator/start.js', '../../node/publish/*'],
+    banner: { js: "const require = (await import('node:module')).createRequire(import.meta.url);" },
+  });
+  return directory;
+}
+
+const functions = (installed: string) => `
+  trap 'echo "line $LINENO failed: $BASH_COMMAND"; tail -n 20 /tmp/*.log; dmesg | tail' ERR; set -E
+  cloudfs=(node '${installed}/dist/cli/main.js')
+  await() { until "$@"; do sleep 0.1; done; }
+  field() { sed -n "s/.*\\"$2\\": \\"\\?\\([^\\",]*\\).*/\\1/p" /dev/cloudfs/$1.info; }
+  ended() { ! kill -0 $1 2>/dev/null; }
+  ready() { [ -s /tmp/$1.out ] || ended $2; }
+  fails() { local status=0; "$@" || status=$?; [ $status = 1 ]; }
+  attach() { "\${cloudfs[@]}" attach "$@" > /tmp/$1.out 2> /tmp/$1.log & }
+  cat > /tmp/hook <<'HOOK'
+#!/bin/sh
+echo "$1 $CLOUDFS_NAME $CLOUDFS_DEVICE \${CLOUDFS_SNAPSHOT:-}\${CLOUDFS_KEY:-}" >> "/tmp/$CLOUDFS_NAME.events"
+exec '${installed}/format-and-mount'
+HOOK
+  chmod +x /tmp/hook
+`;
+
+test('attach makes a device that outlives its node, runs hooks and obeys signals', GUEST_LIMIT, async (context) => {
+  needsGuest(context);
+  needs(context, 'nbd-client', 'nbd-client');
+  const [host] = (await startCluster(1, { separate: true })).hosts;
+  const make = async (name: string) => (await host.api('newdisk', { name, size: 2 ** 26, replicas: 1 })).disk;
+  const [fresh, used] = [await make('fresh'), await make('used')];
+  const client = await host.connect(used);
+  await client.write(2 ** 25, Buffer.from('the only copy'));
+  await client.disconnect();
+
+  const installed = await bundle();
+  const script = `${functions(installed)}
+    export CLOUDFS_HOST=$HOST:${host.port} CLOUDFS_KEY='${KEY}' CLOUDFS_PEER_ENCRYPTION=never
+    attach fresh --hook /tmp/hook; pid=$!
+    await ready fresh $pid
+    [ "$(cat /tmp/fresh.out)" = /dev/cloudfs/${fresh} ]
+    device=$(realpath /dev/cloudfs/fresh)
+    [ -b $device -a $device = "$(field ${fresh} device)" -a $pid = "$(field ${fresh} pid)" ]
+    mount=/mnt/cloudfs/fresh
+    gateway=$(cat /proc/$pid/task/$pid/children | tr -d ' ')
+    [ "$(cat /proc/$gateway/oom_score_adj) $(cat /sys/block/\${device#/dev/}/bdi/max_ratio)" = '-1000 20' ]
+    # PF_MEMALLOC_NOIO, on each of the gateway's threads and not on attach.
+    flusher() { (( $(cut -d' ' -f9 $1/stat) & 0x80000 )); }
+    for thread in /proc/$gateway/task/*; do flusher $thread; done
+    fails flusher /proc/$pid
+    echo "attached $SECONDS"
+
+    head -c 2M /dev/urandom > /tmp/data
+    cp /tmp/data $mount/before
+    sync
+    echo 200 > /sys/block/\${device#/dev/}/queue/io_timeout
+    pause running
+    dd if=/tmp/data of=$mount/during conv=fsync status=none & writer=$!
+    stuck() { dmesg | grep 'Possible stuck request' > /dev/null; }
+    await stuck
+    pause waiting
+    wait $writer
+    echo 30000 > /sys/block/\${device#/dev/}/queue/io_timeout
+
+    echo 'only in the page cache' > $mount/note
+    kill -USR1 $pid
+    await grep -q snapshot /tmp/fresh.events
+    branch=$(pause snapshot)
+    echo "snapshot $SECONDS"
+
+    exec 3< $mount/note
+    kill -HUP $pid
+    await grep -q 'stays attached' /tmp/fresh.log
+    exec 3<&-
+    cmp /tmp/data $mount/during
+    attach $branch --hook /tmp/hook; copy=$!
+    attach used --hook /tmp/hook; refused=$!
+    "\${cloudfs[@]}" detach fresh
+    wait $pid
+    cat /tmp/fresh.events
+    fails wait $refused
+    grep 'no file system' /tmp/used.log
+    cat /tmp/used.events
+    echo "detached $SECONDS"
+
+    await ready $branch $copy
+    cat /tmp/copy.events /mnt/cloudfs/copy/note
+    copy_gateway=$(cat /proc/$copy/task/$copy/children | tr -d ' ')
+    kill -KILL $copy
+    cmp /tmp/data /mnt/cloudfs/copy/before
+    cmp /tmp/data /mnt/cloudfs/copy/during
+    fails "\${cloudfs[@]}" detach copy 2>&1
+    umount /mnt/cloudfs/copy
+    e2fsck -fn /dev/cloudfs/copy
+    "\${cloudfs[@]}" detach copy
+    await ended $copy_gateway
+    [ -z "$(ls -A /dev/cloudfs)" ]
+    fails grep -q nbd /proc/mounts
+    dmesg > /tmp/dmesg
+    fails grep -E 'I/O error.*(WRITE|FLUSH)|EXT4-fs error' /tmp/dmesg
+    echo "end $SECONDS"
+  `;
+  const guest = bootGuest(await temporaryDirectory(), script, [installed, MODULES]);
+  await guest.reaches('running');
+  await host.kill('node');
+  await guest.resume('running');
+  await guest.reaches('waiting');
+  await host.start('node');
+  await guest.resume('waiting');
+  await guest.reaches('snapshot');
+  const [{ name }] = (await host.api('info', { disk: fresh })).pins;
+  const copy = (await host.api('branch', { rev: `fresh@${name}`, name: 'copy' })).disk;
+  await guest.resume('snapshot', copy);
+
+  const printed = await guest.succeeds();
+  console.log(printed);
+  const events = (disk: string) => printed.match(new RegExp(`^\\w+(?= \\w+ /dev/cloudfs/${disk} )`, 'gm'));
+  expect(events(fresh)).toEqual(['create', 'open', 'snapshot', 'close', 'close']);
+  expect([events(used), events(copy)]).toEqual([['open'], ['open']]);
+  expect(printed).toContain(`snapshot fresh /dev/cloudfs/${fresh} ${name}\n`);
+  expect(printed).toContain('only in the page cache');
+  expect(printed).toContain('it is mounted on /mnt/cloudfs/copy');
+  expect(`${await (await host.connect(used)).read(2 ** 25, 13)}`).toBe('the only copy');
+});
