@@ -22,7 +22,8 @@ export class Child {
     // The directory is there only to tell hosts apart in a process list.
     this.#process = fork(PROGRAM, [role, configuration.settings.data], {
       stdio: ['ignore', 1, 2, 'ipc'],
-      env: { UV_THREADPOOL_SIZE: `${POOL_THREADS}`, ...process.env },
+      // glibc's arena for each thread would cost a busy node 40 MB.
+      env: { UV_THREADPOOL_SIZE: `${POOL_THREADS}`, MALLOC_ARENA_MAX: '1', ...process.env },
     });
     this.ended = new Promise((resolve) => {
       this.#process.on('error', (error) => resolve(`could not be run (${error.message})`));
