@@ -9,7 +9,7 @@ FROM node:22-bookworm-slim
 COPY --from=build /src/package.json /opt/cloudfs/
 COPY --from=build /src/node_modules /opt/cloudfs/node_modules
 COPY --from=build /src/dist /opt/cloudfs/dist
-RUN ln -s /opt/cloudfs/dist/cli/main.js /usr/local/bin/cloudfs \
+RUN ln -s /opt/cloudfs/dist/bin/cloudfs.js /usr/local/bin/cloudfs \
   && install -d -o node -g node -m 700 /var/lib/cloudfs
 USER node
 ENV CLOUDFS_HOST_DATA=/var/lib/cloudfs CLOUDFS_HOST_LISTEN=0.0.0.0

@@ -36,8 +36,8 @@ if (!existsSync('node_modules/.bin/tsc') || (!justInstalled && changedAt(INSTALL
 
 const sources = SOURCES.flatMap((top) => readdirSync(top, { recursive: true }).map((name) => join(top, name)));
 // tsc trusts its own record, and would not notice that its output has gone.
-if (!existsSync('dist/cli/main.js')) rmSync('dist', { recursive: true, force: true });
-if ([...sources, 'tsconfig.json', INSTALLED].some((path) => changedAt(path) > changedAt(BUILT))) {
+if (!existsSync('dist/bin/cloudfs.js')) rmSync('dist', { recursive: true, force: true });
+if ([...sources, 'tsconfig.json', 'esbuild.config.js', INSTALLED].some((path) => changedAt(path) > changedAt(BUILT))) {
   // A file that is saved during the build must count as newer than it.
   const startedAt = new Date();
   npm('run', 'build');

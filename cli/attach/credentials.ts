@@ -9,5 +9,8 @@ export async function credentialsFor(flags: ClusterFlags): Promise<{ address: st
   const { address } = await openConnection(flags);
   const key = await givenKey({ key: process.env.CLOUDFS_KEY || undefined, keyFile: flags.keyFile });
   if (!key) throw new CloudfsError('denied', 'Attaching takes the cluster key. Pass --key-file, or set CLOUDFS_KEY.');
-  return { address, credentials: { key, encryption: process.env.CLOUDFS_PEER_ENCRYPTION === 'never' ? 'never' : 'auto' } };
+  return {
+    address,
+    credentials: { key, encryption: process.env.CLOUDFS_PEER_ENCRYPTION === 'never' ? 'never' : 'auto' },
+  };
 }

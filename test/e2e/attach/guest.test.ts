@@ -1,7 +1,5 @@
 import { realpathSync } from 'node:fs';
-import { copyFile, symlink } from 'node:fs/promises';
 import { fileURLToPath } from 'node:url';
-import { build } from 'esbuild';
 import { expect, test } from 'vitest';
 import { KEY, needs, startCluster, temporaryDirectory } from '../helpers/cluster.ts';
 import { bootGuest, GUEST_LIMIT, needsGuest } from '../helpers/guest.ts';
@@ -10,29 +8,9 @@ const ROOT = realpathSync(fileURLToPath(new URL('../../..', import.meta.url)));
 
 const MODULES = realpathSync(`${ROOT}/node_modules`);
 
-/** The built command in a few files. An emulated processor takes most of a minute to load it module by module. */
-async function bundle() {
-  const directory = await temporaryDirectory();
-  await copyFile(`${ROOT}/package.json`, `${directory}/package.json`);
-  await copyFile(`${ROOT}/deploy/format-and-mount`, `${directory}/format-and-mount`);
-  await symlink(MODULES, `${directory}/node_modules`);
-  await build({
-    entryPoints: { main: `${ROOT}/dist/cli/main.js`, 'gateway-main': `${ROOT}/dist/cli/attach/gateway-main.js` },
-    outdir: `${directory}/dist/cli`,
-    bundle: true,
-    splitting: true,
-    minifyWhitespace: true,
-    platform: 'node',
-    format: 'esm',
-    external: ['koffi', '../../node/start.js', '../../replicator/start.js', '../../node/publish/*'],
-    banner: { js: "const require = (await import('node:module')).createRequire(import.meta.url);" },
-  });
-  return directory;
-}
-
-const functions = (installed: string) => `
+const FUNCTIONS = `
   trap 'echo "line $LINENO failed: $BASH_COMMAND"; tail -n 20 /tmp/*.log; dmesg | tail' ERR; set -E
-  cloudfs=(node '${installed}/dist/cli/main.js')
+  cloudfs=(node '${ROOT}/dist/bin/cloudfs.js')
   await() { until "$@"; do sleep 0.1; done; }
   field() { sed -n "s/.*\\"$2\\": \\"\\?\\([^\\",]*\\).*/\\1/p" /dev/cloudfs/$1.info; }
   ended() { ! kill -0 $1 2>/dev/null; }
@@ -42,7 +20,7 @@ const functions = (installed: string) => `
   cat > /tmp/hook <<'HOOK'
 #!/bin/sh
 echo "$1 $CLOUDFS_NAME $CLOUDFS_DEVICE \${CLOUDFS_SNAPSHOT:-}\${CLOUDFS_KEY:-}" >> "/tmp/$CLOUDFS_NAME.events"
-exec '${installed}/format-and-mount'
+exec '${ROOT}/deploy/format-and-mount'
 HOOK
   chmod +x /tmp/hook
 `;
@@ -57,8 +35,7 @@ test('attach makes a device that outlives its node, runs hooks and obeys signals
   await client.write(2 ** 25, Buffer.from('the only copy'));
   await client.disconnect();
 
-  const installed = await bundle();
-  const script = `${functions(installed)}
+  const script = `${FUNCTIONS}
     export CLOUDFS_HOST=$HOST:${host.port} CLOUDFS_KEY='${KEY}' CLOUDFS_PEER_ENCRYPTION=never
     attach fresh --hook /tmp/hook; pid=$!
     await ready fresh $pid
@@ -124,7 +101,7 @@ test('attach makes a device that outlives its node, runs hooks and obeys signals
     fails grep -E 'I/O error.*(WRITE|FLUSH)|EXT4-fs error' /tmp/dmesg
     echo "end $SECONDS"
   `;
-  const guest = bootGuest(await temporaryDirectory(), script, [installed, MODULES]);
+  const guest = bootGuest(await temporaryDirectory(), script, [ROOT, MODULES]);
   await guest.reaches('running');
   await host.kill('node');
   await guest.resume('running');
