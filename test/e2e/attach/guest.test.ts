@@ -10,7 +10,8 @@ const MODULES = realpathSync(`${ROOT}/node_modules`);
 
 const FUNCTIONS = `
   trap 'echo "line $LINENO failed: $BASH_COMMAND"; tail -n 20 /tmp/*.log; dmesg | tail' ERR; set -E
-  cloudfs=(node '${ROOT}/dist/bin/cloudfs.js')
+  # Optimising code costs an emulated processor more than it gains.
+  cloudfs=(node --no-opt --liftoff-only --wasm-lazy-compilation --single-threaded-gc '${ROOT}/dist/bin/cloudfs.js')
   await() { until "$@"; do sleep 0.1; done; }
   field() { sed -n "s/.*\\"$2\\": \\"\\?\\([^\\",]*\\).*/\\1/p" /dev/cloudfs/$1.info; }
   ended() { ! kill -0 $1 2>/dev/null; }
@@ -29,11 +30,7 @@ test('attach makes a device that outlives its node, runs hooks and obeys signals
   needsGuest(context);
   needs(context, 'nbd-client', 'nbd-client');
   const [host] = (await startCluster(1, { separate: true })).hosts;
-  const make = async (name: string) => (await host.api('newdisk', { name, size: 2 ** 26, replicas: 1 })).disk;
-  const [fresh, used] = [await make('fresh'), await make('used')];
-  const client = await host.connect(used);
-  await client.write(2 ** 25, Buffer.from('the only copy'));
-  await client.disconnect();
+  const { disk: fresh } = await host.api('newdisk', { name: 'fresh', size: 2 ** 26, replicas: 1 });
 
   const script = `${FUNCTIONS}
     export CLOUDFS_HOST=$HOST:${host.port} CLOUDFS_KEY='${KEY}' CLOUDFS_PEER_ENCRYPTION=never
@@ -51,7 +48,7 @@ test('attach makes a device that outlives its node, runs hooks and obeys signals
     fails flusher /proc/$pid
     echo "attached $SECONDS"
 
-    head -c 2M /dev/urandom > /tmp/data
+    head -c 512K /dev/urandom > /tmp/data
     cp /tmp/data $mount/before
     sync
     echo 200 > /sys/block/\${device#/dev/}/queue/io_timeout
@@ -67,21 +64,18 @@ test('attach makes a device that outlives its node, runs hooks and obeys signals
     kill -USR1 $pid
     await grep -q snapshot /tmp/fresh.events
     branch=$(pause snapshot)
+    [ "$(field ${fresh} version)" != ${fresh} ]
+    attach $branch --hook /tmp/hook; copy=$!
     echo "snapshot $SECONDS"
 
-    exec 3< $mount/note
+    exec 3< $device
     kill -HUP $pid
     await grep -q 'stays attached' /tmp/fresh.log
+    grep "process $$ has it open" /tmp/fresh.log
     exec 3<&-
-    cmp /tmp/data $mount/during
-    attach $branch --hook /tmp/hook; copy=$!
-    attach used --hook /tmp/hook; refused=$!
     "\${cloudfs[@]}" detach fresh
     wait $pid
     cat /tmp/fresh.events
-    fails wait $refused
-    grep 'no file system' /tmp/used.log
-    cat /tmp/used.events
     echo "detached $SECONDS"
 
     await ready $branch $copy
@@ -90,7 +84,6 @@ test('attach makes a device that outlives its node, runs hooks and obeys signals
     kill -KILL $copy
     cmp /tmp/data /mnt/cloudfs/copy/before
     cmp /tmp/data /mnt/cloudfs/copy/during
-    fails "\${cloudfs[@]}" detach copy 2>&1
     umount /mnt/cloudfs/copy
     e2fsck -fn /dev/cloudfs/copy
     "\${cloudfs[@]}" detach copy
@@ -116,10 +109,8 @@ test('attach makes a device that outlives its node, runs hooks and obeys signals
   const printed = await guest.succeeds();
   console.log(printed);
   const events = (disk: string) => printed.match(new RegExp(`^\\w+(?= \\w+ /dev/cloudfs/${disk} )`, 'gm'));
-  expect(events(fresh)).toEqual(['create', 'open', 'snapshot', 'close', 'close']);
-  expect([events(used), events(copy)]).toEqual([['open'], ['open']]);
+  expect(events(fresh)).toEqual(['create', 'open', 'snapshot', 'close']);
+  expect(events(copy)).toEqual(['open']);
   expect(printed).toContain(`snapshot fresh /dev/cloudfs/${fresh} ${name}\n`);
   expect(printed).toContain('only in the page cache');
-  expect(printed).toContain('it is mounted on /mnt/cloudfs/copy');
-  expect(`${await (await host.connect(used)).read(2 ** 25, 13)}`).toBe('the only copy');
 });

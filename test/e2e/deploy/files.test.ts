@@ -74,10 +74,11 @@ test('the hook itself refuses to format a written disk, or to mount a shared one
   const refusal = (text: string) => ({ status: 1, stderr: expect.stringContaining(text) });
   await writeFile(device, Buffer.alloc(2 ** 22));
   expect(await hook('create', { CLOUDFS_VERSION: 'b'.repeat(40) })).toMatchObject(refusal('not formatted'));
+  const own = { CLOUDFS_SHARED: 'no', MOUNT_POINT: join(directory, 'mount') };
+  expect(await hook('open', own)).toMatchObject(refusal('no file system'));
   expect((await hook('create')).status).toBe(0);
   const formatted = readFileSync(device);
   expect(await hook('create')).toMatchObject(refusal('not formatted'));
-  const shared = { CLOUDFS_SHARED: 'yes', MOUNT_POINT: join(directory, 'mount') };
-  expect(await hook('open', shared)).toMatchObject(refusal('Another client'));
+  expect(await hook('open', { ...own, CLOUDFS_SHARED: 'yes' })).toMatchObject(refusal('Another client'));
   expect(readFileSync(device).equals(formatted)).toBe(true);
 });

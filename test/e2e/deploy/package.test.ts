@@ -20,7 +20,8 @@ test('the package holds only what it needs, and its demo runs with no developmen
   const tarball = await output(['npm', 'pack', '--silent', '--offline', './tree'], { cwd: directory });
   const files = (await output(['tar', '-xvf', tarball], { cwd: directory })).replaceAll('package/', '').split('\n');
 
-  const needed = /^(package\.json|README\.md|dist\/.*\.(js|css|html|svg)|deploy\/(?!setup|Dockerfile|compose).*)$/;
+  const needed =
+    /^(package\.json|README\.md|dist\/(bin|replicator\/dashboard)\/[^/]*|deploy\/(?!setup|Dockerfile|compose).*)$/;
   expect(files.filter((file) => !needed.test(file))).toEqual([]);
   expect(files).toEqual(expect.arrayContaining(['deploy/format-and-mount', 'deploy/cloudfs-attach@.service']));
 
@@ -29,6 +30,8 @@ test('the package holds only what it needs, and its demo runs with no developmen
     await mkdir(dirname(link), { recursive: true });
     if (existsSync(installed)) await symlink(installed, link);
   }
+  const programs = files.filter((file) => /^dist\/bin\/(cloudfs|supervised|gateway)\.js$/.test(file));
+  expect(programs).toHaveLength(3);
   const port = await reservePorts();
   const command = join(directory, 'package', manifest.bin.cloudfs);
   const ports = ['--port', `${port}`, '--nbd-port', `${port + 2}`];
