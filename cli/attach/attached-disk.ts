@@ -33,13 +33,14 @@ export class AttachedDisk {
   ) {}
 
   static async connect(parts: Parts, { host, keyFile }: ClusterFlags): Promise<AttachedDisk> {
-    const { gateway, disk } = parts;
+    const { gateway, disk, connection } = parts;
     const { id, name, parent, source, attached } = disk;
     // Only root can enter the directory, and it is gone once the kernel has the connection.
     const directory = await mkdtemp(join(tmpdir(), 'cloudfs-'));
     try {
       const socket = join(directory, 'nbd');
-      const { size, version, blank } = await gateway.serve({ disk: id, socket, flags: { host, keyFile } });
+      const order = { disk: id, socket, address: connection.address, flags: { host, keyFile } };
+      const { size, version, blank } = await gateway.serve(order);
       const info = { id, name, size, version, pid: process.pid, ...(await kernel.connect(socket, id)) };
       return new AttachedDisk(parts, info, blank && parent === null && source === null && attached.length === 0);
     } finally {

@@ -1,12 +1,13 @@
-// The program that `attach` forks to hold the kernel's socket. It opens no file and starts no program once it serves,
+// The program that `attach` forks to hold the kernel's socket. Once it serves it writes no file and starts no program,
 // since either could wait for the device, which waits for this process.
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { ClusterKey } from '../../node/api/cluster-key.ts';
 import { messageOf } from '../../node/api/errors.ts';
 import { createLogger } from '../../node/api/logger.ts';
 import { type DeviceGateway, startDeviceGateway } from '../../node/attach/start.ts';
 import { FAILED } from '../errors.ts';
-import { credentialsFor } from './credentials.ts';
+import { findKey } from '../keys.ts';
 import { orderSchema, type Report } from './messages.ts';
 
 const VERSION_EVERY_MS = 200;
@@ -31,9 +32,11 @@ process.on('disconnect', endIfUnused);
 if (!process.connected) endIfUnused();
 
 try {
-  const { disk, socket, flags } = orderSchema.parse((await once(process, 'message'))[0]);
+  const { disk, socket, address, flags } = orderSchema.parse((await once(process, 'message'))[0]);
   const logger = createLogger('attach').child({ disk });
-  gateway = await startDeviceGateway({ disk, socket, logger, ...(await credentialsFor(flags)) });
+  const key = new ClusterKey(await findKey(flags));
+  const encryption = process.env.CLOUDFS_PEER_ENCRYPTION === 'never' ? 'never' : 'auto';
+  gateway = await startDeviceGateway({ disk, socket, address, credentials: { key, encryption }, logger });
   await report({ type: 'ready', size: gateway.size, version: gateway.version(), blank: gateway.blank });
 } catch (error) {
   await report({ type: 'failed', message: messageOf(error) });

@@ -5,6 +5,7 @@ import { countSchema, diskIdSchema, versionIdSchema } from '../../node/api/ids.t
 export const orderSchema = z.object({
   disk: diskIdSchema,
   socket: z.string(),
+  address: z.string(),
   flags: z.object({ host: z.string().optional(), keyFile: z.string().optional() }),
 });
 export type Order = z.infer<typeof orderSchema>;
