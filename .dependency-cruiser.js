@@ -1,6 +1,6 @@
 /** The layers of node/, from the top. A module imports only from its own layer and those below. */
 const LAYERS = [
-  ['start.ts', 'open.ts', 'store-handlers.ts'],
+  ['start.ts', 'attach/', 'open.ts', 'store-handlers.ts'],
   ['nbd/', 'http/', 'files/nfs/', 'files/9p/', 'exports.ts', 'local-exports.ts', 'volumes.ts'],
   ['storage-node.ts'],
   ['router.ts'],
@@ -33,7 +33,7 @@ export default {
       { path: '^cli/' },
       {
         path: '^(node|replicator|test)/',
-        pathNot: ['^node/api/', '^(node|replicator)/start\\.ts$', '^node/publish/writer\\.ts$'],
+        pathNot: ['^node/api/', '^(node|node/attach|replicator)/start\\.ts$', '^node/publish/writer\\.ts$'],
       },
     ),
     forbid('every-module-has-a-layer', {}, { path: '^node/', pathNot: inNode(LAYERS.flat()) }),

@@ -8,7 +8,11 @@ import { build } from 'esbuild';
 process.chdir(import.meta.dirname);
 
 const OUTPUT = 'dist/bin';
-const PROGRAMS = { cloudfs: 'dist/cli/main.js', supervised: 'dist/cli/host/supervised.js' };
+const PROGRAMS = {
+  cloudfs: 'dist/cli/main.js',
+  supervised: 'dist/cli/host/supervised.js',
+  gateway: 'dist/cli/attach/gateway-main.js',
+};
 /** Those with native code, and those that only a host with such a store loads. */
 const LEFT_OUT = ['level', 'koffi', 'lz4-napi', '@node-rs/*', '@aws-sdk/*', '@azure/*'];
 /** The path may be a template that starts with a directory. */

@@ -1,9 +1,11 @@
 import { Command, Option } from 'commander';
 import { release } from '../node/api/release.ts';
+import { attach } from './commands/attach.ts';
 import { branch } from './commands/branch.ts';
 import { changePassword } from './commands/change-password.ts';
 import { clone, fetchCommand } from './commands/clone.ts';
 import { demo } from './commands/demo.ts';
+import { detach } from './commands/detach.ts';
 import { diff } from './commands/diff.ts';
 import { drain } from './commands/drain.ts';
 import { exportCommand } from './commands/export.ts';
@@ -41,6 +43,7 @@ import { up } from './commands/up.ts';
 const GROUPS = {
   'Run:': [demo, init, up, node, replicator],
   'Disks:': [newdisk, newfs, ls, info, resize, rename, limit, rm, importCommand, exportCommand],
+  'Block devices:': [attach, detach],
   'Versions:': [snapshot, branch, log, diff, rollback, gc],
   'Object store:': [tier, restore, publish, clone, fetchCommand, changePassword],
   'Cluster:': [status, hosts, replicas, move, drain, mirror, scrub, force, nuke],

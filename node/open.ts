@@ -1,11 +1,11 @@
-import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import { Headroom } from './platform/headroom.ts';
 import { LevelDatabase } from './platform/level-database.ts';
 import { loadPageCacheCalls } from './platform/page-cache.ts';
-import type { Limits, Random } from './platform/platform.ts';
+import type { Limits } from './platform/platform.ts';
 import { SystemClock } from './platform/system-clock.ts';
 import { SystemFiles } from './platform/system-files.ts';
+import { systemRandom as random } from './platform/system-random.ts';
 import { type NodeOptions, StorageNode } from './storage-node.ts';
 
 const RESTORE_BALLAST_MS = 30_000;
@@ -15,8 +15,6 @@ const limits: Limits = {
   checkpointBytes: 128 * 2 ** 20,
   pageCacheBytes: 48 * 2 ** 20,
 };
-
-const random: Random = { token: () => randomBytes(8).toString('hex'), fraction: () => Math.random() };
 
 /** Opens a node on this machine's clock and file system, in `disks`, `level` and `reserve` of its directory. */
 export async function openStorageNode(options: NodeOptions): Promise<StorageNode> {

@@ -15,6 +15,7 @@ import { ClusterExports } from './exports.ts';
 import { NinepServer } from './files/9p/server.ts';
 import type { FileVolumes } from './files/file-system.ts';
 import { NfsServer } from './files/nfs/server.ts';
+import { routeHold } from './http/hold.ts';
 import { routeNode } from './http/routes.ts';
 import { NbdServer } from './nbd/server.ts';
 import { openStorageNode } from './open.ts';
@@ -164,6 +165,7 @@ async function start(settings: Settings, undo: Step[]): Promise<void> {
 
   // Last, because /health answers from here on.
   routeNode(server, host, storage, exports, logger);
+  routeHold(server, exports);
   server.serve(
     '/store',
     storeProcedures,

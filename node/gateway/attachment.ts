@@ -2,9 +2,9 @@ import { CloudfsError } from '../api/errors.ts';
 import type { DiskId, HostId, LogAddress, Token, VersionId } from '../api/ids.ts';
 import type { Timer } from '../platform/platform.ts';
 import { Waiters } from '../platform/waiters.ts';
-import type { Host } from '../replica/host.ts';
 import { Backlog, type Operation, type Request } from './backlog.ts';
 import { Finder, type Locator } from './finder.ts';
+import type { GatewayHost } from './host.ts';
 import {
   type AnswerOf,
   compareReigns,
@@ -68,7 +68,7 @@ export class Attachment {
   #sendDue = false;
 
   constructor(
-    private readonly host: Host,
+    private readonly host: GatewayHost,
     readonly disk: DiskId,
     locator: Locator,
     private readonly local: LocalReader,
@@ -243,7 +243,8 @@ export class Attachment {
     const nonce = random.token();
     const { term, end } = this.#answered;
     this.#link = { state: 'attaching', host, reign, nonce, since: clock.now() };
-    this.#post(host, { type: 'attach', disk: this.disk, attachment: this.id, nonce, answered: { term, end } });
+    const { home } = this.host;
+    this.#post(host, { type: 'attach', disk: this.disk, attachment: this.id, nonce, answered: { term, end }, home });
     this.#watch();
   }
 

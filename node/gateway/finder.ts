@@ -1,5 +1,5 @@
 import type { DiskId, HostId } from '../api/ids.ts';
-import type { Host } from '../replica/host.ts';
+import type { GatewayHost } from './host.ts';
 import { type AnswerOf, compareReigns, type Reign } from './messages.ts';
 
 const MAX_HOSTS = 32;
@@ -20,7 +20,7 @@ export class Finder {
   readonly #answered = new Set<HostId>();
 
   constructor(
-    private readonly host: Host,
+    private readonly host: GatewayHost,
     private readonly disk: DiskId,
     private readonly locator: Locator,
   ) {}
@@ -45,9 +45,10 @@ export class Finder {
   ask(now: number): void {
     if (this.#startedAt === undefined) this.#startedAt = this.#askedClusterAt = now;
     const noPrimary = now - this.#startedAt >= GRACE_MS || this.#hosts.every((host) => this.#answered.has(host));
-    const ownTurn = this.#hosts.includes(this.host.id) && now - this.#startedAt < GRACE_MS;
+    const own = this.host.home ?? this.host.id;
+    const ownTurn = this.#hosts.includes(own) && now - this.#startedAt < GRACE_MS;
     for (const host of this.#hosts) {
-      const wake = noPrimary && (!ownTurn || host === this.host.id);
+      const wake = noPrimary && (!ownTurn || host === own);
       this.host.network.send(host, 'control', { type: 'locate', disk: this.disk, wake });
     }
     if (now - this.#askedClusterAt < ASK_CLUSTER_MS) return;

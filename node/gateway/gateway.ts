@@ -1,10 +1,10 @@
 import { CloudfsError } from '../api/errors.ts';
 import type { DiskId, HostId, VersionId } from '../api/ids.ts';
 import type { BlockDevice, Extent } from '../device.ts';
-import type { Host } from '../replica/host.ts';
 import { Attachment, type LocalReader } from './attachment.ts';
 import type { Client, Operation } from './backlog.ts';
 import type { Locator } from './finder.ts';
+import type { GatewayHost } from './host.ts';
 import { decodeExtents, type GatewayAnswer, MAX_REQUEST_BYTES } from './messages.ts';
 import { inPieces } from './pieces.ts';
 
@@ -81,7 +81,7 @@ export class Gateway {
   readonly #open = new Map<DiskId, { attachment: Attachment; handles: Set<Handle> }>();
 
   constructor(
-    private readonly host: Host,
+    private readonly host: GatewayHost,
     private readonly locator: Locator,
     private readonly local: LocalReader,
   ) {}

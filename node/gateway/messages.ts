@@ -41,7 +41,14 @@ export const gatewayRequestSchema = z.discriminatedUnion('type', [
   /** With `wake`, a replica that hears from no primary starts an election. */
   z.object({ type: z.literal('locate'), disk, wake: z.boolean() }),
   /** Starts a session, which ends the attachment's last one: none of its requests takes effect afterwards. */
-  z.object({ type: z.literal('attach'), disk, attachment: tokenSchema, nonce: tokenSchema, answered: positionSchema }),
+  z.object({
+    type: z.literal('attach'),
+    disk,
+    attachment: tokenSchema,
+    nonce: tokenSchema,
+    answered: positionSchema,
+    home: hostIdSchema.optional(),
+  }),
   z.object({ type: z.literal('detach'), ...inSession }),
   /** Asks which requests the primary is working on, to tell a slow one from a lost one. */
   z.object({ type: z.literal('inquire'), ...request }),

@@ -26,6 +26,8 @@ type SessionRequest = RequestOf<'detach' | 'inquire' | 'read' | 'extents' | 'flu
 
 export interface Session {
   host: HostId;
+  /** Where its clients are: `host`, unless that is a gateway outside any node. */
+  home: HostId;
   attachment: Token;
   token: Token;
   /** The sequence number of the next write. Undefined until attached, and once a write has been refused. */
@@ -65,7 +67,7 @@ export class Sessions {
     primary.onEnd = () => [...this.#sessions.values()].forEach((session) => this.#end(session));
   }
 
-  async attach(from: HostId, { attachment, nonce, answered }: RequestOf<'attach'>): Promise<void> {
+  async attach(from: HostId, { attachment, nonce, answered, home = from }: RequestOf<'attach'>): Promise<void> {
     const { primary } = this;
     const { state } = primary.volume;
     const { clock, random } = this.host.platform;
@@ -75,6 +77,7 @@ export class Sessions {
     if (replaced) this.#end(replaced);
     const session: Session = {
       host: from,
+      home,
       attachment,
       token: random.token(),
       next: undefined,
@@ -282,11 +285,11 @@ export class Sessions {
   #follow(session: Session): void {
     session.followAt = session.usedAt + FOLLOW_AFTER_MS;
     const { leader } = this.primary;
-    const follower = leader.followers.get(session.host);
-    if (!follower || follower.written < leader.durable || !this.primary.successors().includes(session.host)) return;
+    const follower = leader.followers.get(session.home);
+    if (!follower || follower.written < leader.durable || !this.primary.successors().includes(session.home)) return;
     for (const other of this.#sessions.values()) {
-      if (other.host !== session.host && session.usedAt - other.usedAt < QUIET_MS) return;
+      if (other.home !== session.home && session.usedAt - other.usedAt < QUIET_MS) return;
     }
-    this.primary.handOver(session.host).catch(() => (session.followAt += QUIET_MS));
+    this.primary.handOver(session.home).catch(() => (session.followAt += QUIET_MS));
   }
 }

@@ -52,6 +52,7 @@ export class AddressBook {
 
   /** Learns the address of a host that has dialled, unless it is a copy of one that still runs where it was. */
   async admit(peer: Peer): Promise<Refusal | null> {
+    if (peer.visitor) return null;
     const known = this.#entries.get(peer.host);
     if (known && known.instance !== peer.instance && known.address !== peer.address) {
       const original = known.address;

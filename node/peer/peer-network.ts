@@ -28,7 +28,7 @@ export class PeerNetwork implements Network, PeerService {
 
   constructor(
     private readonly credentials: HostCredentials,
-    private readonly book: AddressBook,
+    private readonly book: Pick<AddressBook, 'addressOf' | 'refresh' | 'admit'>,
   ) {
     setMaxListeners(0, this.#closing.signal);
   }

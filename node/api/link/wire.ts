@@ -26,8 +26,13 @@ export function carriesTraffic(purpose: Purpose): boolean {
   return purpose !== 'probe' && purpose !== 'greeting';
 }
 
-/** One running host. `address` is its node's. */
-const peerSchema = z.object({ host: hostIdSchema, instance: tokenSchema, address: addressSchema });
+/** One running host. `address` is its node's. A `visitor` is a gateway outside any node, which cannot be dialled. */
+const peerSchema = z.object({
+  host: hostIdSchema,
+  instance: tokenSchema,
+  address: addressSchema,
+  visitor: z.literal(true).optional(),
+});
 export type Peer = z.infer<typeof peerSchema>;
 
 const hex256 = z.string().regex(/^[0-9a-f]{64}$/);

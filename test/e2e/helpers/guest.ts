@@ -21,11 +21,15 @@ export function needsGuest(context: TestContext): void {
   skipUnless(context, process.getuid?.() === 0, 'The guest needs root to fetch its kernel. Run the tests with sudo.');
 }
 
-/** Runs a bash script under a real Linux kernel, which sees the temporary directory `share` as $SHARE. */
-export function bootGuest(share: string, script: string) {
+/** Runs a bash script under a real Linux kernel, which sees the temporary directory `share` as $SHARE, and can read `readable`. */
+export function bootGuest(share: string, script: string, readable: string[] = []) {
   // The rig's own files go there too, since a killed rig cannot remove them.
   const env = { TMPDIR: share };
-  const guest = new Program([RIG, '--share', share, '-'], { env, input: `SHARE='${share}'${PRELUDE}${script}` });
+  const reads = readable.flatMap((directory) => ['--read', directory]);
+  const guest = new Program([RIG, '--share', share, ...reads, '-'], {
+    env,
+    input: `SHARE='${share}'${PRELUDE}${script}`,
+  });
   return {
     async reaches(name: string) {
       const reached = () => guest.stderr.includes(`paused at ${name}`);
