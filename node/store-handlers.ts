@@ -1,12 +1,14 @@
 import type { ClusterKey } from './api/cluster-key.ts';
 import { CloudfsError } from './api/errors.ts';
+import type { DiskId } from './api/ids.ts';
 import type { Handlers } from './api/procedures.ts';
 import type { Settings } from './api/settings.ts';
 import type { StoreProcedures } from './api/store-procedures.ts';
 import { endpointOf } from './api/store-url.ts';
 import { fetchSome } from './publish/fetching.ts';
 import type { Library } from './publish/library.ts';
-import { notPrimary } from './replica/primary.ts';
+import { lockedAmong, rewrap } from './replica/keys.ts';
+import { notPrimary, type Primary } from './replica/primary.ts';
 import type { StorageNode } from './storage-node.ts';
 import type { Keyring } from './store/keyring.ts';
 
@@ -19,6 +21,11 @@ interface Parts {
 }
 
 export function storeHandlers({ settings, key, keys, library, storage }: Parts): Handlers<StoreProcedures> {
+  const primaryOf = (disk: DiskId): Primary => {
+    const primary = storage.replicas.get(disk)?.consensus?.primary;
+    if (!primary) throw notPrimary();
+    return primary;
+  };
   return {
     publishing: () => ({
       secret: key.derive('publishing').toString('hex'),
@@ -28,18 +35,21 @@ export function storeHandlers({ settings, key, keys, library, storage }: Parts):
       const { kind, size, version } = await library.describe(input.url);
       return { kind, size, version };
     },
-    fetch: async ({ disk }) => {
-      const primary = storage.replicas.get(disk)?.consensus?.primary;
-      if (!primary) throw notPrimary();
-      return { next: await fetchSome(primary) };
+    fetch: async ({ disk }) => ({ next: await fetchSome(primaryOf(disk)) }),
+    rewrap: async ({ disk, password, alone }) => {
+      await rewrap(primaryOf(disk), password, alone);
+      return {};
     },
+    locked: () => lockedAmong(storage.replicas.all()),
     changePassword: async ({ password }) => {
-      if (!keys) throw new CloudfsError('invalid', 'This host has no store.url, so there is no password to change.');
-      await keys.changePassword(password);
+      if (settings.store.password === undefined)
+        throw new CloudfsError('invalid', 'This host has no store.password, so there is no password to change.');
+      await keys?.changePassword(password);
       return {};
     },
     usePassword: ({ password }) => {
       keys?.usePassword(password);
+      storage.keys.usePassword(password);
       return {};
     },
   };

@@ -3,6 +3,13 @@ import { diskSizeFrom, nameFrom, replicaCountFrom } from '../arguments.ts';
 import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
 import { hostLabel, note, print } from '../output.ts';
 
+interface NewdiskFlags extends ClusterFlags {
+  size: string;
+  name?: string;
+  tier?: boolean;
+  encrypt?: boolean;
+}
+
 export const newdisk = clusterCommand(
   'newdisk [N]',
   'Make a disk with N replicas (default 3). Prints its ID. A disk takes space only as it is written.',
@@ -11,17 +18,18 @@ export const newdisk = clusterCommand(
   .option('--size <SIZE>', 'such as 512M, 8G or 1.5T', '8G')
   .option('--name <NAME>', 'a name to use in place of the ID', nameFrom)
   .option('--tier', 'back it with the object store, so that it can outgrow its hosts and outlive them')
-  .action(async (count: string | undefined, flags: ClusterFlags & { size: string; name?: string; tier?: boolean }) => {
+  .option('--encrypt', 'seal its blocks on the hosts, under store.password')
+  .action(async (count: string | undefined, flags: NewdiskFlags) => {
     const input = {
       replicas: replicaCountFrom(count ?? '3'),
       size: diskSizeFrom(flags.size),
       name: flags.name,
       tier: flags.tier,
+      encrypt: flags.encrypt,
     };
     const { call } = await connect(flags);
     const { disk, hosts } = await call('newdisk', input);
-    note(
-      `Made a ${flags.tier ? 'tiered ' : ''}disk of ${formatSize(input.size)} on ${hosts.map(hostLabel).join(', ')}.`,
-    );
+    const what = `${flags.encrypt ? 'an encrypted' : 'a'}${flags.tier ? ' tiered' : ''} disk`;
+    note(`Made ${what} of ${formatSize(input.size)} on ${hosts.map(hostLabel).join(', ')}.`);
     print(disk);
   });

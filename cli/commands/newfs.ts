@@ -3,6 +3,13 @@ import { nameFrom, replicaCountFrom } from '../arguments.ts';
 import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
 import { hostLabel, note, print } from '../output.ts';
 
+interface NewfsFlags extends ClusterFlags {
+  name?: string;
+  from?: string;
+  tier?: boolean;
+  encrypt?: boolean;
+}
+
 export const newfs = clusterCommand(
   'newfs [N]',
   'Make a file volume with N replicas (default 3). Prints its ID. Every host serves it over NFS and 9P, where those are on.',
@@ -12,14 +19,16 @@ export const newfs = clusterCommand(
   .option('--name <NAME>', 'a name to use in place of the ID', nameFrom)
   .option('--from <TAR-OR-DIR>', 'fill it from a directory or a tar archive, or - for a pipe')
   .option('--tier', 'back it with the object store, so that it can outgrow its hosts and outlive them')
-  .action(async (count: string | undefined, flags: ClusterFlags & { name?: string; from?: string; tier?: boolean }) => {
-    const { name, from, tier } = flags;
+  .option('--encrypt', 'seal its blocks on the hosts, under store.password')
+  .action(async (count: string | undefined, flags: NewfsFlags) => {
+    const { name, from, tier, encrypt } = flags;
     const input = {
       kind: 'files',
       size: FILE_VOLUME_BYTES,
       replicas: replicaCountFrom(count ?? '3'),
       name,
       tier,
+      encrypt,
     } as const;
     const connection = await connect(flags);
     if (from !== undefined) {

@@ -12,6 +12,7 @@ import {
 } from '../api/disk.ts';
 import { countSchema, tokenSchema } from '../api/ids.ts';
 import { ioLimitsSchema } from '../api/io.ts';
+import { diskKeySchema } from './disk-key.ts';
 import { storedSchema, tieringSchema } from './tiering.ts';
 
 /** What an entry says when it is not a write. */
@@ -25,6 +26,7 @@ export const commandSchema = z.discriminatedUnion('kind', [
     size: diskSizeSchema,
     parent: diskPointSchema.nullable(),
     tier: tieringSchema.nullable(),
+    key: diskKeySchema.nullable(),
   }),
   z.object({ kind: z.literal('resize'), size: diskSizeSchema }),
   z.object({ kind: z.literal('rollback'), point: pointSchema, keepAs: nameSchema }),
@@ -35,6 +37,8 @@ export const commandSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('rename'), name: nameSchema }),
   z.object({ kind: z.literal('limit'), limits: ioLimitsSchema }),
   z.object({ kind: z.literal('remove') }),
+  /** The same key as before, wrapped anew. */
+  z.object({ kind: z.literal('rewrap'), key: diskKeySchema }),
   z.object({ kind: z.literal('pin'), key: pinKeySchema, point: pointSchema }),
   z.object({ kind: z.literal('unpin'), key: pinKeySchema }),
   /** `nextTime` is when the version after `point` was made. */

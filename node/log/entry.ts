@@ -3,6 +3,7 @@ import { crc32c } from '@node-rs/crc32';
 import { MAX_DISK_BYTES } from '../api/disk.ts';
 import type { LogAddress, Token, VersionId } from '../api/ids.ts';
 import { damaged, FORMAT, newerFormat, parseJson } from '../platform/format.ts';
+import { type BlockCipher, SEALING_BYTES } from './block-cipher.ts';
 import { type Command, commandSchema } from './command.ts';
 
 /*
@@ -12,7 +13,7 @@ import { type Command, commandSchema } from './command.ts';
  *     4  u32  CRC-32C of the rest of the header
  *     8  u32  length of the header
  *    12  u16  format version
- *    14  u16  kind: 1 a write, 2 a command
+ *    14  u16  kind: 1 a write, 2 a command, 3 a write of sealed blocks
  *    16  u32  blocks in the payload
  *    20  u32  link: the header checksum of the entry before
  *    24  u64  term
@@ -25,16 +26,19 @@ import { type Command, commandSchema } from './command.ts';
  *   116       a command: JSON
  *             a write: u32 CRC-32C for each block, then extents {u48 first block, u48 count, u8 zero}
  *
- * The payload follows: the blocks of the extents that are not zero. Extents apply in order.
+ * The payload follows: the blocks of the extents that are not zero. Extents apply in order. The checksums and the
+ * hash are of the blocks as they lie here, so an encrypted disk's say nothing of its content.
  */
 const MAGIC = Buffer.from('CFSE').readUInt32LE();
 const WRITE = 1;
 const COMMAND = 2;
+const SEALED_WRITE = 3;
 const EXTENT_BYTES = 13;
 const MAX_HEADER_BYTES = 64 * 1024;
 
 export const FIXED_HEADER_BYTES = 116;
 export const BLOCK_BYTES = 4096;
+export const SEALED_BLOCK_BYTES = BLOCK_BYTES + SEALING_BYTES;
 export const MAX_BLOCKS = MAX_DISK_BYTES / BLOCK_BYTES;
 const MAX_ENTRY_BLOCKS = 768;
 
@@ -64,6 +68,8 @@ export interface Origin {
 export interface Entry extends Stamp {
   bytes: Buffer;
   headerBytes: number;
+  /** What each block of the payload takes. */
+  blockBytes: number;
   address: LogAddress;
   end: LogAddress;
   extents: BlockExtent[];
@@ -82,8 +88,12 @@ function readU64(bytes: Buffer, position: number): number {
   return value;
 }
 
-export function blockAt(blocks: Buffer, index: number, base = 0): Buffer {
-  return blocks.subarray(base + index * BLOCK_BYTES, base + (index + 1) * BLOCK_BYTES);
+export function blockAt(blocks: Buffer, index: number, blockBytes: number, base = 0): Buffer {
+  return blocks.subarray(base + index * blockBytes, base + (index + 1) * blockBytes);
+}
+
+function blockBytesAt(bytes: Buffer, position: number): number {
+  return bytes.readUInt16LE(position + 14) === SEALED_WRITE ? SEALED_BLOCK_BYTES : BLOCK_BYTES;
 }
 
 /** Fills in the fixed header around a body and a payload that are already in place. */
@@ -92,7 +102,7 @@ function finish(entry: Entry, tip: Tip, origin?: Origin): Entry {
   bytes.writeUInt32LE(MAGIC, 0);
   bytes.writeUInt32LE(headerBytes, 8);
   bytes.writeUInt16LE(FORMAT, 12);
-  bytes.writeUInt16LE(entry.command ? COMMAND : WRITE, 14);
+  bytes.writeUInt16LE(entry.command ? COMMAND : entry.blockBytes === BLOCK_BYTES ? WRITE : SEALED_WRITE, 14);
   bytes.writeUInt32LE(blockCountOf(entry), 16);
   bytes.writeUInt32LE(tip.link, 20);
   writeU64(bytes, entry.term, 24);
@@ -106,36 +116,64 @@ function finish(entry: Entry, tip: Tip, origin?: Origin): Entry {
   return entry;
 }
 
-function allocate(tip: Tip, { term, time }: Stamp, bodyBytes: number, blockCount: number): Entry {
+function allocate(tip: Tip, { term, time }: Stamp, bodyBytes: number, blockCount: number, blockBytes: number): Entry {
   const headerBytes = FIXED_HEADER_BYTES + bodyBytes;
   if (headerBytes > MAX_HEADER_BYTES || blockCount > MAX_ENTRY_BLOCKS) throw new RangeError('The entry is too large.');
-  const bytes = Buffer.allocUnsafe(headerBytes + blockCount * BLOCK_BYTES);
+  const bytes = Buffer.allocUnsafe(headerBytes + blockCount * blockBytes);
   const end = tip.end + bytes.length;
-  return { bytes, headerBytes, term, time, address: tip.end, end, extents: [], command: undefined };
+  return { bytes, headerBytes, blockBytes, term, time, address: tip.end, end, extents: [], command: undefined };
 }
 
 export function encodeCommand(tip: Tip, stamp: Stamp, command: Command): Entry {
   const body = Buffer.from(JSON.stringify(command));
-  const entry = allocate(tip, stamp, body.length, 0);
+  const entry = allocate(tip, stamp, body.length, 0, BLOCK_BYTES);
   entry.command = command;
   entry.bytes.set(body, FIXED_HEADER_BYTES);
   return finish(entry, tip);
 }
 
-/** `payload` is pieces of whole blocks. */
-export function encodeWrite(tip: Tip, stamp: Stamp, origin: Origin, extents: BlockExtent[], payload: Buffer[]): Entry {
-  const blockCount = payload.reduce((sum, piece) => sum + piece.length, 0) / BLOCK_BYTES;
-  const entry = allocate(tip, stamp, blockCount * 4 + extents.length * EXTENT_BYTES, blockCount);
-  const { bytes, headerBytes } = entry;
-  entry.extents = extents;
+function copyPayload({ bytes, headerBytes }: Entry, payload: Buffer[]): void {
   let position = headerBytes;
   for (const piece of payload) {
     bytes.set(piece, position);
     position += piece.length;
   }
-  position = FIXED_HEADER_BYTES;
+}
+
+function sealPayload({ bytes, headerBytes, address, extents }: Entry, payload: Buffer[], cipher: BlockCipher): void {
+  const seal = cipher.forEntry();
+  const numbers: number[] = [];
+  for (const { first, count, zero } of extents) {
+    for (let block = first; !zero && block < first + count; block++) numbers.push(block);
+  }
+  let index = 0;
+  for (const piece of payload) {
+    for (let nth = 0; nth < piece.length / BLOCK_BYTES; nth++, index++) {
+      const position = headerBytes + index * SEALED_BLOCK_BYTES;
+      seal(blockAt(piece, nth, BLOCK_BYTES), numbers[index] ?? 0, address + position, bytes.subarray(position));
+    }
+  }
+}
+
+/** `payload` is pieces of whole blocks. With a `cipher`, they are sealed. */
+export function encodeWrite(
+  tip: Tip,
+  stamp: Stamp,
+  origin: Origin,
+  extents: BlockExtent[],
+  payload: Buffer[],
+  cipher?: BlockCipher,
+): Entry {
+  const blockCount = payload.reduce((sum, piece) => sum + piece.length, 0) / BLOCK_BYTES;
+  const blockBytes = cipher ? SEALED_BLOCK_BYTES : BLOCK_BYTES;
+  const entry = allocate(tip, stamp, blockCount * 4 + extents.length * EXTENT_BYTES, blockCount, blockBytes);
+  const { bytes, headerBytes } = entry;
+  entry.extents = extents;
+  if (cipher) sealPayload(entry, payload, cipher);
+  else copyPayload(entry, payload);
+  let position = FIXED_HEADER_BYTES;
   for (let index = 0; index < blockCount; index++) {
-    position = bytes.writeUInt32LE(crc32c(blockAt(bytes, index, headerBytes)), position);
+    position = bytes.writeUInt32LE(crc32c(blockAt(bytes, index, blockBytes, headerBytes)), position);
   }
   for (const { first, count, zero } of extents) {
     position = bytes.writeUIntLE(first, position, 6);
@@ -153,7 +191,7 @@ export function entryLength(bytes: Buffer, position = 0): number {
   if (bytes.readUInt32LE(position) !== MAGIC || !plausible || blockCount > MAX_ENTRY_BLOCKS) {
     throw damaged('No entry starts where one should.');
   }
-  return headerBytes + blockCount * BLOCK_BYTES;
+  return headerBytes + blockCount * blockBytesAt(bytes, position);
 }
 
 function decodeExtents(bytes: Buffer, headerBytes: number, blockCount: number): BlockExtent[] {
@@ -183,13 +221,14 @@ export function decodeEntry(source: Buffer, position = 0): Entry {
   }
   const format = bytes.readUInt16LE(12);
   if (format > FORMAT) throw newerFormat('An entry', format);
-  const isWrite = bytes.readUInt16LE(14) === WRITE;
+  const isWrite = bytes.readUInt16LE(14) !== COMMAND;
   const blockCount = bytes.readUInt32LE(16);
   if (!isWrite && blockCount > 0) throw damaged('A command has a payload.');
   const address = readU64(bytes, 32);
   return {
     bytes,
     headerBytes,
+    blockBytes: blockBytesAt(bytes, 0),
     term: readU64(bytes, 24),
     time: readU64(bytes, 40),
     address,
@@ -212,7 +251,7 @@ export function decodeEntries(source: Buffer): Entry[] {
 }
 
 export function blockCountOf(entry: Entry): number {
-  return (entry.bytes.length - entry.headerBytes) / BLOCK_BYTES;
+  return (entry.bytes.length - entry.headerBytes) / entry.blockBytes;
 }
 
 export function blockChecksumOf(entry: Entry, index: number): number {
@@ -221,7 +260,8 @@ export function blockChecksumOf(entry: Entry, index: number): number {
 
 export function blocksAreIntact(entry: Entry): boolean {
   for (let index = blockCountOf(entry) - 1; index >= 0; index--) {
-    if (crc32c(blockAt(entry.bytes, index, entry.headerBytes)) !== blockChecksumOf(entry, index)) return false;
+    if (crc32c(blockAt(entry.bytes, index, entry.blockBytes, entry.headerBytes)) !== blockChecksumOf(entry, index))
+      return false;
   }
   return true;
 }

@@ -26,7 +26,7 @@ import { BLOCK_BYTES } from './entry.ts';
  */
 export const HEADER_BYTES = 128;
 
-const packHeaderSchema = z.object({ segment: z.literal('pack'), blocks: countSchema });
+const packHeaderSchema = z.object({ segment: z.literal('pack'), blocks: countSchema, blockBytes: countSchema.min(1) });
 
 export type PackIndexes = LRUCache<string, Float64Array>;
 
@@ -109,20 +109,24 @@ function packDataStart(blocks: number): number {
 /** Where a pack has the blocks from `address` on, and the part of `into` that they fill. */
 function placeOf(
   addresses: Float64Array,
+  blockBytes: number,
   address: LogAddress,
   into: Buffer,
 ): { position: number; into: Buffer } | undefined {
   const first = lastAtMost(addresses.length, (index) => addresses[index], address);
   let count = 0;
-  while (count * BLOCK_BYTES < into.length && addresses[first + count] === address + count * BLOCK_BYTES) count++;
+  while (count * blockBytes < into.length && addresses[first + count] === address + count * blockBytes) count++;
   if (count === 0) return undefined;
   return {
-    position: packDataStart(addresses.length) + first * BLOCK_BYTES,
-    into: into.subarray(0, count * BLOCK_BYTES),
+    position: packDataStart(addresses.length) + first * blockBytes,
+    into: into.subarray(0, count * blockBytes),
   };
 }
 
 export class Pack extends SegmentFile {
+  /** Zero until the header has been read. */
+  #blockBytes = 0;
+
   constructor(
     files: Files,
     private readonly indexes: PackIndexes,
@@ -138,13 +142,14 @@ export class Pack extends SegmentFile {
   async create(addresses: Float64Array, blocks: AsyncIterable<Buffer> | Buffer[]): Promise<void> {
     const unfinished = `${this.path}.new`;
     try {
-      this.files.write(unfinished, header({ segment: 'pack', blocks: addresses.length }), 0);
       this.files.write(unfinished, seal(bytesOf(addresses)), HEADER_BYTES);
       let position = packDataStart(addresses.length);
       for await (const piece of blocks) {
         this.files.write(unfinished, piece, position);
         position += piece.length;
       }
+      const blockBytes = (position - packDataStart(addresses.length)) / addresses.length;
+      this.files.write(unfinished, header({ segment: 'pack', blocks: addresses.length, blockBytes }), 0);
       await this.files.sync(unfinished);
       await this.files.rename(unfinished, this.path);
       this.indexes.delete(this.path);
@@ -156,29 +161,35 @@ export class Pack extends SegmentFile {
 
   /** Reads whole blocks of consecutive addresses, and stops at the first that the pack lacks. */
   async read(address: LogAddress, into: Buffer): Promise<number> {
-    const place = placeOf(this.indexes.get(this.path) ?? (await this.#loadIndex()), address, into);
+    const addresses = this.#cachedIndex() ?? (await this.#loadIndex());
+    const place = placeOf(addresses, this.#blockBytes, address, into);
     return place ? this.files.read(this.path, place.into, place.position) : 0;
   }
 
   readCached(address: LogAddress, into: Buffer): number {
-    const addresses = this.indexes.get(this.path);
-    const place = addresses && placeOf(addresses, address, into);
+    const addresses = this.#cachedIndex();
+    const place = addresses && placeOf(addresses, this.#blockBytes, address, into);
     return place ? this.files.readCached(this.path, place.into, place.position) : 0;
   }
 
   async patch(address: LogAddress, block: Buffer): Promise<void> {
     const addresses = await this.#loadIndex();
     const index = addresses.indexOf(address);
-    if (index < 0 || block.length !== BLOCK_BYTES) throw damaged(`${this.path} has no place for ${address}.`);
-    this.files.write(this.path, block, packDataStart(addresses.length) + index * BLOCK_BYTES);
+    if (index < 0 || block.length !== this.#blockBytes) throw damaged(`${this.path} has no place for ${address}.`);
+    this.files.write(this.path, block, packDataStart(addresses.length) + index * block.length);
     await this.files.sync(this.path);
   }
 
+  #cachedIndex(): Float64Array | undefined {
+    return this.#blockBytes > 0 ? this.indexes.get(this.path) : undefined;
+  }
+
   async #loadIndex(): Promise<Float64Array> {
-    const { blocks } = unsealJson(packHeaderSchema, await this.readHeader(), this.path);
+    const { blocks, blockBytes } = unsealJson(packHeaderSchema, await this.readHeader(), this.path);
     const sealed = Buffer.alloc(ENVELOPE_BYTES + blocks * 8);
     await this.files.read(this.path, sealed, HEADER_BYTES);
     const addresses = toFloats(unseal(sealed, `The index of ${this.path}`));
+    this.#blockBytes = blockBytes;
     this.indexes.set(this.path, addresses);
     return addresses;
   }

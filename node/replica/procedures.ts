@@ -14,6 +14,7 @@ import { makeChange } from './changes.ts';
 import { createReplica, forceReplica, planDisk } from './creation.ts';
 import { bury, confirm, supersede } from './dispatch.ts';
 import type { Host } from './host.ts';
+import { inheritedKey, newEncryption } from './keys.ts';
 import { durablePoint, findPrimary, findVersion, settle, volumeOf } from './lookup.ts';
 import { scrubReplica } from './patrol.ts';
 import { notPrimary } from './primary.ts';
@@ -60,13 +61,17 @@ export function replicaProcedures(
     ...usageProcedures(host, replicas),
     replicas: ({ disks }) => (disks?.flatMap((disk) => replicas.get(disk) ?? []) ?? replicas.all()).map(reportOf),
     changes: ({ cursor }) => feed.since(cursor),
-    plan: async ({ kind, source, size, parent, tier: isWanted }) => {
+    plan: async ({ kind, source, size, parent, tier: isWanted, encrypt }) => {
       const tier = parent
         ? inheritedTiering(replicas.get(parent.disk), parent)
         : isWanted
           ? await newTiering(host)
           : null;
-      const { disk, entry } = planDisk(host, parent, { holds: kind, source, size, parent, tier });
+      const secrets =
+        encrypt && !parent
+          ? await newEncryption(host.commons.keys, source, tier !== null)
+          : { key: parent && inheritedKey(replicas.get(parent.disk)), source };
+      const { disk, entry } = planDisk(host, parent, { holds: kind, size, parent, tier, ...secrets });
       return { disk, genesis: entry.bytes.toString('base64') };
     },
     create: ({ genesis, name, members }) =>

@@ -2,14 +2,19 @@ import { createCipheriv, createDecipheriv, hkdfSync } from 'node:crypto';
 
 export const KEY_BYTES = 32;
 export const TAG_BYTES = 16;
+export const SALT_BYTES = 16;
+
+const NOTHING = Buffer.alloc(0);
+/** A cipher copies its nonce, so all can share this. */
+const nonce = Buffer.alloc(12);
 
 export function deriveKey(secret: Buffer, salt: Buffer, purpose: string): Buffer {
   return Buffer.from(hkdfSync('sha256', secret, salt, `cloudfs ${purpose}`, KEY_BYTES));
 }
 
 function nonceOf(number: number): Buffer {
-  const nonce = Buffer.alloc(12);
-  nonce.writeUInt32LE(number);
+  nonce.writeUInt32LE(number % 2 ** 32);
+  nonce.writeUInt32LE(Math.floor(number / 2 ** 32), 4);
   return nonce;
 }
 
@@ -33,4 +38,13 @@ export function decrypt(key: Buffer, number: number, sealed: Buffer, associated:
   } catch {
     return undefined;
   }
+}
+
+/** A small secret under a key of its own: the salt, which must be random, the ciphertext and the tag. */
+export function sealSecret(key: Buffer, purpose: string, salt: Buffer, plain: Buffer): Buffer {
+  return Buffer.concat([salt, ...encrypt(deriveKey(key, salt, purpose), 0, plain, NOTHING)]);
+}
+
+export function openSecret(key: Buffer, purpose: string, sealed: Buffer): Buffer | undefined {
+  return decrypt(deriveKey(key, sealed.subarray(0, SALT_BYTES), purpose), 0, sealed.subarray(SALT_BYTES), NOTHING);
 }

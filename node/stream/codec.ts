@@ -2,7 +2,15 @@ import { z } from 'zod';
 import { incarnationSchema } from '../api/disk.ts';
 import { CloudfsError, codeOf } from '../api/errors.ts';
 import { countSchema, diskIdSchema, versionIdSchema } from '../api/ids.ts';
-import { BLOCK_BYTES, decodeEntries, type Entry, entryLength, FIXED_HEADER_BYTES, MAX_BLOCKS } from '../log/entry.ts';
+import {
+  BLOCK_BYTES,
+  decodeEntries,
+  type Entry,
+  entryLength,
+  FIXED_HEADER_BYTES,
+  MAX_BLOCKS,
+  SEALED_BLOCK_BYTES,
+} from '../log/entry.ts';
 import { LEAF_BLOCKS, LEAF_BYTES, Page } from '../map/page.ts';
 import {
   bytesOf,
@@ -23,6 +31,7 @@ import { rootSchema } from '../volume/storage.ts';
  *
  *   J  JSON: one of `noteSchema`
  *   B  blocks: an f64 address for each, ascending, and then the blocks
+ *   S  the same, of an encrypted disk's sealed blocks
  *   L  leaves of the map: an f64 first block for each, ascending, and then the leaves
  *   H  the headers of entries, as volume/headers.ts lays them out
  *   E  an entry
@@ -78,7 +87,7 @@ export function encodeNote(note: Note): Buffer {
 }
 
 export function encodeBlocks(addresses: Float64Array, blocks: Buffer): Buffer {
-  return sealed('B', bytesOf(addresses), blocks);
+  return sealed(blocks.length === addresses.length * BLOCK_BYTES ? 'B' : 'S', bytesOf(addresses), blocks);
 }
 
 export function encodeLeaves(leaves: Leaf[]): Buffer {
@@ -109,8 +118,8 @@ function split(body: Buffer, itemBytes: number): [Float64Array, Buffer] {
 function decodeSealed(tag: string, body: Buffer): StreamRecord {
   if (tag === 'J') return parseJson(noteSchema, body, 'A record');
   if (tag === 'H') return { kind: 'headers', headers: body };
-  if (tag === 'B') {
-    const [addresses, blocks] = split(body, BLOCK_BYTES);
+  if (tag === 'B' || tag === 'S') {
+    const [addresses, blocks] = split(body, tag === 'B' ? BLOCK_BYTES : SEALED_BLOCK_BYTES);
     return { kind: 'blocks', addresses, blocks };
   }
   const [firsts, pages] = split(body, LEAF_BYTES);
@@ -149,7 +158,7 @@ export class StreamReader {
         const [entry] = decodeEntries(await this.#read(entryLength(await this.#peek(FIXED_HEADER_BYTES))));
         if (entry) return { kind: 'entry', entry };
       }
-      const length = 'JBLH'.includes(tag) ? sealedLength(await this.#peek(ENVELOPE_BYTES)) : Infinity;
+      const length = 'JBSLH'.includes(tag) ? sealedLength(await this.#peek(ENVELOPE_BYTES)) : Infinity;
       if (length > MAX_RECORD_BYTES) throw damaged('No record starts where one should.');
       const record = decodeSealed(tag, unseal(await this.#read(length), 'A record'));
       if (record.kind === 'end' && (await this.#fill(1))) throw damaged('More follows its end.');

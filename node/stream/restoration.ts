@@ -110,10 +110,11 @@ export async function restoreReplica(
   const { end } = manifest;
   const from = { lineage: parseName(manifest.name).lineage, address: end, version: stored.version, copy: true };
   const tier = { family: manifest.family, from };
+  const key = stored.key && (await host.commons.keys.recover(stored.key));
   const { disk, entry } = planDisk(
     host,
     { ...headOf(stored), address: end },
-    { holds: stored.kind, source: stored.source, size: stored.size, parent: null, tier },
+    { holds: stored.kind, source: stored.source, size: stored.size, parent: null, tier, key },
   );
   const token = host.platform.random.token();
   // Retired until it is whole, so that a restart clears it away.

@@ -1,11 +1,11 @@
 import { CloudfsError } from '../api/errors.ts';
 import type { LogAddress } from '../api/ids.ts';
-import { BLOCK_BYTES, MAX_BLOCKS } from '../log/entry.ts';
+import { MAX_BLOCKS } from '../log/entry.ts';
 import { Segments } from '../log/segments.ts';
 import { BlockMap } from '../map/block-map.ts';
 import { LEAF_BLOCKS, type PageId } from '../map/page.ts';
 import type { Replica } from '../replica/replica.ts';
-import type { State } from '../volume/state.ts';
+import { blockBytesOf, type State } from '../volume/state.ts';
 import type { HeldRoot, Root } from '../volume/storage.ts';
 import { type ImageNote, invalidStream, type Leaf } from './codec.ts';
 
@@ -92,14 +92,17 @@ export class StagedImage {
   }
 
   async addBlocks(addresses: Float64Array, blocks: Buffer): Promise<void> {
+    const blockBytes = blockBytesOf(this.state);
+    if (blocks.length !== addresses.length * blockBytes)
+      throw invalidStream('The stream has blocks of the wrong size.');
     const last = this.#addresses.at(-1);
-    const firstNew = addresses.findIndex((address) => address >= (last === undefined ? this.end : last + BLOCK_BYTES));
+    const firstNew = addresses.findIndex((address) => address >= (last === undefined ? this.end : last + blockBytes));
     if (firstNew < 0) return;
-    if (this.roots.length > 0 || (addresses.at(-1) ?? 0) + BLOCK_BYTES > this.state.end)
+    if (this.roots.length > 0 || (addresses.at(-1) ?? 0) + blockBytes > this.state.end)
       throw invalidStream('The stream has a block out of place.');
     this.#addresses.push(...addresses.subarray(firstNew));
-    this.#blocks.push(blocks.subarray(firstNew * BLOCK_BYTES));
-    if (this.#addresses.length * BLOCK_BYTES >= this.replica.storage.platform.limits.segmentBytes / 2)
+    this.#blocks.push(blocks.subarray(firstNew * blockBytes));
+    if (this.#addresses.length * blockBytes >= this.replica.storage.platform.limits.segmentBytes / 2)
       await this.storeBlocks();
   }
 
@@ -108,7 +111,7 @@ export class StagedImage {
     const addresses = Float64Array.from(this.#addresses.splice(0));
     const blocks = this.#blocks.splice(0);
     if (addresses.length === 0) return;
-    const end = (addresses.at(-1) ?? 0) + BLOCK_BYTES;
+    const end = (addresses.at(-1) ?? 0) + blockBytesOf(this.state);
     await this.segments.rewrite({ start: this.end, end }, addresses, blocks);
     this.end = end;
   }

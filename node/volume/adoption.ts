@@ -1,6 +1,6 @@
 import type { LogAddress } from '../api/ids.ts';
 import { dropEvictedFiles, widened } from './eviction.ts';
-import type { State } from './state.ts';
+import { blockBytesOf, type State } from './state.ts';
 import { type Root, type Storage, UNKNOWN_DEBT_BYTES } from './storage.ts';
 import { staleVersions } from './versions.ts';
 
@@ -31,6 +31,7 @@ export async function adoptImage(storage: Storage, { roots, state, keepUntil, cu
         keepUntil,
         debtBytes: manifest.roots.length > 0 ? UNKNOWN_DEBT_BYTES : 0,
         evicted: storedTo === undefined ? manifest.evicted : widened(manifest.evicted, cut, storedTo),
+        blockBytes: blockBytesOf(state),
       },
       state,
       puts,

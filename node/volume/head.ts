@@ -2,7 +2,7 @@ import type { Point } from '../api/disk.ts';
 import { CloudfsError } from '../api/errors.ts';
 import type { LogAddress } from '../api/ids.ts';
 import { disinherit } from '../clone/inheritance.ts';
-import { BLOCK_BYTES, blockChecksumOf, continues, type Entry } from '../log/entry.ts';
+import { blockChecksumOf, continues, type Entry } from '../log/entry.ts';
 import { BlockMap } from '../map/block-map.ts';
 import { damaged } from '../platform/format.ts';
 import { nextTurn } from '../platform/platform.ts';
@@ -49,8 +49,8 @@ export class Head {
         this.map.clear(first, count);
         continue;
       }
-      const address = entry.address + entry.headerBytes + blocks * BLOCK_BYTES;
-      this.map.set(first, count, address, BLOCK_BYTES, (index) => blockChecksumOf(entry, blocks + index));
+      const address = entry.address + entry.headerBytes + blocks * entry.blockBytes;
+      this.map.set(first, count, address, entry.blockBytes, (index) => blockChecksumOf(entry, blocks + index));
       blocks += count;
     }
     if (this.state.source) disinherit(this.map, this.state.source, entry.extents);

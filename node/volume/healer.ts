@@ -1,10 +1,11 @@
 import { crc32c } from '@node-rs/crc32';
 import { CloudfsError, codeOf } from '../api/errors.ts';
 import type { LogAddress } from '../api/ids.ts';
-import { BLOCK_BYTES, blockAt, decodeEntries, type Entry } from '../log/entry.ts';
+import { blockAt, decodeEntries, type Entry } from '../log/entry.ts';
 import { readEntries } from '../log/reader.ts';
 import type { Segments } from '../log/segments.ts';
 import { damaged } from '../platform/format.ts';
+import { type BlockList, damagedAmong, readRuns } from './block-list.ts';
 import type { Storage } from './storage.ts';
 
 type Piece = 'block' | 'entry';
@@ -36,12 +37,6 @@ function unlessDamaged(error: unknown): undefined {
   if (codeOf(error) !== 'damaged') throw error;
 }
 
-/** Blocks by address and checksum. The address of a hole is 0. */
-export interface BlockList {
-  addresses: ArrayLike<number>;
-  checksums: ArrayLike<number>;
-}
-
 /** Checked reads of one replica's log. What fails its check is fetched from a peer or the store, and written back. */
 export class Healer {
   peers: Peers | undefined;
@@ -52,33 +47,28 @@ export class Healer {
 
   constructor(private readonly log: Storage) {}
 
-  /** With `onLost`, a block that no replica has intact is left as it was read, and is no error. */
-  async blocks({ addresses, checksums }: BlockList, onLost?: (error: unknown) => void): Promise<Buffer> {
-    const blocks = Buffer.allocUnsafe(addresses.length * BLOCK_BYTES);
+  /** The blocks as the log has them. With `onLost`, one that no replica has intact is left as it was read, and is no error. */
+  async blocks(list: BlockList, onLost?: (error: unknown) => void): Promise<Buffer> {
+    const { blockBytes } = this.log;
+    const blocks = Buffer.allocUnsafe(list.addresses.length * blockBytes);
     const reads: Promise<void>[] = [];
-    for (let first = 0, count: number; first < addresses.length; first += count) {
-      const address = addresses[first] ?? 0;
-      const stride = address === 0 ? 0 : BLOCK_BYTES;
-      for (count = 1; addresses[first + count] === address + count * stride;) count++;
-      const run =
-        count === addresses.length ? blocks : blocks.subarray(first * BLOCK_BYTES, (first + count) * BLOCK_BYTES);
-      if (address === 0) run.fill(0);
-      else reads.push(this.#readRun(address, run));
-    }
+    readRuns(list.addresses, 0, blocks, blockBytes, (address, run) => reads.push(this.#readRun(address, run)) > 0);
     await (reads.length === 1 ? reads[0] : Promise.all(reads));
-    for (let index = 0; index < addresses.length; index++) {
-      const address = addresses[index] ?? 0;
-      const block = addresses.length === 1 ? blocks : blockAt(blocks, index);
-      if (address === 0 || crc32c(block) === checksums[index]) continue;
+    for (const index of damagedAmong(list, 0, blocks, blockBytes) ?? []) {
       try {
-        const intact = (bytes: Buffer): boolean => bytes.length === BLOCK_BYTES && crc32c(bytes) === checksums[index];
-        block.set(await this.#heal('block', address, intact));
+        const intact = (bytes: Buffer): boolean => crc32c(bytes) === list.checksums[index];
+        blockAt(blocks, index, blockBytes).set(await this.healBlock(list.addresses[index] ?? 0, intact));
       } catch (error) {
         if (!onLost || codeOf(error) !== 'damaged') throw error;
         onLost(error);
       }
     }
     return blocks;
+  }
+
+  /** Replaces a block by a copy that `accept` takes. */
+  healBlock(address: LogAddress, accept: (bytes: Buffer) => boolean): Promise<Buffer> {
+    return this.#heal('block', address, (bytes) => bytes.length === this.log.blockBytes && accept(bytes));
   }
 
   /** Some of the durable entries in [from, to), starting with the first. Headers are always checked. */
@@ -111,14 +101,15 @@ export class Healer {
 
   /** What cannot be read is zeroed. That fails its checksum, since no stored block is all zeros. */
   async #readRun(address: LogAddress, run: Buffer): Promise<void> {
+    const { blockBytes } = this.log;
     for (let done = 0; done < run.length;) {
       const rest = done === 0 ? run : run.subarray(done);
       const bytes = await (this.log.isEvicted(address + done)
         ? this.#readStored(address + done, rest).catch(unlessDamaged)
         : this.log.segments.read(address + done, rest));
       if (bytes === undefined) return void rest.fill(0);
-      if (bytes < BLOCK_BYTES) rest.fill(0, 0, BLOCK_BYTES);
-      done += Math.max(BLOCK_BYTES, bytes - (bytes % BLOCK_BYTES));
+      if (bytes < blockBytes) rest.fill(0, 0, blockBytes);
+      done += Math.max(blockBytes, bytes - (bytes % blockBytes));
     }
   }
 
@@ -143,7 +134,7 @@ export class Healer {
   }
 
   async #fetchStored(what: Piece, address: LogAddress, accept: (bytes: Buffer) => boolean): Promise<Buffer> {
-    let bytes: Buffer | undefined = Buffer.alloc(BLOCK_BYTES);
+    let bytes: Buffer | undefined = Buffer.alloc(this.log.blockBytes);
     if (what === 'block') await this.#readStored(address, bytes);
     else bytes = (await readEntries(this.#stored, address, address + 1))[0]?.bytes;
     if (bytes && accept(bytes)) return bytes;

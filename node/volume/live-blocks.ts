@@ -1,11 +1,10 @@
 import type { LogAddress } from '../api/ids.ts';
-import { BLOCK_BYTES } from '../log/entry.ts';
 import type { Span } from '../log/segments.ts';
 import { LEAF_BLOCKS, type PageSource } from '../map/page.ts';
 import { differingLeaves, type LeafPair } from '../map/walk.ts';
 import { nextTurn } from '../platform/platform.ts';
 import { lastAtMost } from '../platform/search.ts';
-import type { BlockList } from './healer.ts';
+import type { BlockList } from './block-list.ts';
 import type { Root, Storage } from './storage.ts';
 
 /** The segments whose blocks one walk over the maps gathers. It takes 16 bytes of memory for each block. */
@@ -18,6 +17,7 @@ const MAX_STRETCHES = 65_536;
 export interface LiveSpan extends Span {
   addresses: Float64Array;
   checksums: Uint32Array;
+  blockBytes: number;
 }
 
 /** Visits the leaves of `root` that `other` does not share, and lets the event loop run in between. */
@@ -36,14 +36,14 @@ export async function visitLeaves(
 }
 
 /** `pairs` holds an address and a checksum for each block, in any order and perhaps more than once. */
-function sorted<Some extends Span>(span: Some, pairs: number[]): Some & LiveSpan {
+function sorted<Some extends Span>(span: Some, pairs: number[], blockBytes: number): Some & LiveSpan {
   const all = new Float64Array(pairs.length / 2).map((_, index) => pairs[2 * index] ?? 0).sort();
   const addresses = all.filter((address, index) => address !== all[index - 1]);
   const checksums = new Uint32Array(addresses.length);
   for (let index = 0; index < pairs.length; index += 2) {
     checksums[lastAtMost(addresses.length, (at) => addresses[at], pairs[index] ?? 0)] = pairs[index + 1] ?? 0;
   }
-  return { ...span, addresses, checksums };
+  return { ...span, addresses, checksums, blockBytes };
 }
 
 /** Visits each block in [from, to) that any of the roots refers to, at least once. */
@@ -93,7 +93,7 @@ export async function* liveIn<Some extends Span>(
     const window = spans.splice(0, tooFar < 0 ? spans.length : tooFar);
     const found = await gather(storage, roots, window);
     for (const span of window) {
-      yield sorted(span, found.shift() ?? []);
+      yield sorted(span, found.shift() ?? [], storage.blockBytes);
       await nextTurn(storage.platform.clock);
     }
   }
@@ -118,6 +118,7 @@ export async function* liveBlocks(
   pieceBytes: number,
 ): AsyncGenerator<LiveSpan> {
   if (from >= to) return;
+  const { blockBytes } = storage;
   // With no files to go by, a first walk finds where the blocks lie.
   const width = Math.max(pieceBytes, Math.ceil((to - from) / MAX_STRETCHES));
   const stretches = Array.from({ length: Math.ceil((to - from) / width) }, (_, index) => ({
@@ -127,13 +128,13 @@ export async function* liveBlocks(
   }));
   await visitBlocks(storage, roots, from, to, (address) => {
     const stretch = stretches[Math.floor((address - from) / width)];
-    if (stretch) stretch.fileBytes += BLOCK_BYTES;
+    if (stretch) stretch.fileBytes += blockBytes;
   });
-  const pieceBlocks = Math.ceil(pieceBytes / BLOCK_BYTES);
+  const pieceBlocks = Math.ceil(pieceBytes / blockBytes);
   let addresses: number[] = [];
   let checksums: number[] = [];
   const piece = (): LiveSpan => {
-    const span = { start: addresses[0] ?? 0, end: (addresses.at(-1) ?? 0) + 1, fileBytes: 0 };
+    const span = { start: addresses[0] ?? 0, end: (addresses.at(-1) ?? 0) + 1, fileBytes: 0, blockBytes };
     const live = { ...span, addresses: Float64Array.from(addresses), checksums: Uint32Array.from(checksums) };
     addresses = [];
     checksums = [];
@@ -153,7 +154,7 @@ export async function* liveBlocks(
 }
 
 export function liveBytesOf(span: LiveSpan): number {
-  return span.addresses.length * BLOCK_BYTES;
+  return span.addresses.length * span.blockBytes;
 }
 
 /** A span's blocks, in pieces that are small enough to read at once. */

@@ -1,29 +1,76 @@
 import { crc32c } from '@node-rs/crc32';
 import type { Extent } from '../device.ts';
-import { BLOCK_BYTES, blockAt } from '../log/entry.ts';
+import type { BlockCipher } from '../log/block-cipher.ts';
+import { BLOCK_BYTES, blockAt, SEALED_BLOCK_BYTES } from '../log/entry.ts';
 import type { BlockMap } from '../map/block-map.ts';
 import { LEAF_BLOCKS, type Page } from '../map/page.ts';
 import { differingLeaves } from '../map/walk.ts';
+import { type BlockList, damagedAmong, readRuns } from './block-list.ts';
+import type { Encryption } from './encryption.ts';
 import type { Storage } from './storage.ts';
 
 const MAX_EXTENT_LEAVES = 1024;
 const MAX_EXTENTS = 8192;
 
-/** Reads `count` slots of one leaf, with one call for each run of consecutive addresses. */
-function readCachedLeaf({ segments }: Storage, { slots, checksums }: Page, first: number, into: Buffer): boolean {
-  const count = into.length / BLOCK_BYTES;
-  for (let from = 0, to: number; from < count; from = to) {
-    const address = slots[first + from] ?? 0;
-    const stride = address === 0 ? 0 : BLOCK_BYTES;
-    for (to = from + 1; to < count && slots[first + to] === address + (to - from) * stride;) to++;
-    const run = to - from === count ? into : into.subarray(from * BLOCK_BYTES, to * BLOCK_BYTES);
-    if (address === 0) run.fill(0);
-    else if (segments.readCached(address, run) < run.length) return false;
-    for (let index = from; index < to && address !== 0; index++) {
-      if (crc32c(count === 1 ? into : blockAt(into, index)) !== checksums[first + index]) return false;
+/** Takes the sealed blocks of a cached read, which never pauses. */
+let scratch: Buffer | undefined;
+
+/** Fills `into` with one leaf's blocks from the slot `first` on, as the log has them. */
+function readCachedLeaf({ segments, blockBytes }: Storage, leaf: Page, first: number, into: Buffer): boolean {
+  const { slots: addresses, checksums } = leaf;
+  return (
+    readRuns(addresses, first, into, blockBytes, (address, run) => segments.readCached(address, run) === run.length) &&
+    !damagedAmong({ addresses, checksums }, first, into, blockBytes)
+  );
+}
+
+/** Opens `sealed`, the blocks from number `first` on, and gives the indexes of those that do not open. */
+function openBlocks(
+  cipher: BlockCipher,
+  addresses: ArrayLike<number>,
+  first: number,
+  sealed: Buffer,
+  into: Buffer,
+): number[] {
+  const forged = [];
+  for (let index = 0; index < addresses.length; index++) {
+    const address = addresses[index] ?? 0;
+    if (address === 0) {
+      blockAt(into, index, BLOCK_BYTES).fill(0);
+      continue;
     }
+    const plain = cipher.open(blockAt(sealed, index, SEALED_BLOCK_BYTES), first + index, address);
+    if (plain) into.set(plain, index * BLOCK_BYTES);
+    else forged.push(index);
   }
-  return true;
+  return forged;
+}
+
+function openCachedLeaf(storage: Storage, { cipher }: Encryption, leaf: Page, block: number, into: Buffer): boolean {
+  const [slot, count] = [block % LEAF_BLOCKS, into.length / BLOCK_BYTES];
+  scratch ??= Buffer.allocUnsafeSlow(LEAF_BLOCKS * SEALED_BLOCK_BYTES);
+  const sealed = scratch.subarray(0, count * SEALED_BLOCK_BYTES);
+  if (!cipher || !readCachedLeaf(storage, leaf, slot, sealed)) return false;
+  return openBlocks(cipher, leaf.slots.subarray(slot, slot + count), block, sealed, into).length === 0;
+}
+
+/** A block that passes its checksum and does not open has been forged. It is healed like any other. */
+async function readSealed(
+  { healer }: Storage,
+  encryption: Encryption,
+  list: BlockList,
+  first: number,
+): Promise<Buffer> {
+  const [sealed, { cipher }] = await Promise.all([healer.blocks(list), encryption.unlock()]);
+  const blocks = Buffer.allocUnsafe(list.addresses.length * BLOCK_BYTES);
+  for (const index of openBlocks(cipher, list.addresses, first, sealed, blocks)) {
+    const address = list.addresses[index] ?? 0;
+    const into = blockAt(blocks, index, BLOCK_BYTES);
+    const opens = (bytes: Buffer): boolean =>
+      crc32c(bytes) === list.checksums[index] && cipher.open(bytes, first + index, address) !== undefined;
+    openBlocks(cipher, [address], first + index, await healer.healBlock(address, opens), into);
+  }
+  return blocks;
 }
 
 /** Fills `into` if it covers whole blocks that are all in memory and intact. Otherwise use `readBytes`. */
@@ -37,8 +84,12 @@ export function readCached(storage: Storage, map: BlockMap, offset: number, into
     const leaf = map.cachedLeaf(block);
     if (typeof leaf === 'number' || storage.inheritance?.isInLeaf(map, leaf, block, part.length / BLOCK_BYTES))
       return false;
+    const { encryption } = storage;
     if (leaf === undefined) part.fill(0);
-    else if (!readCachedLeaf(storage, leaf, slot, part)) return false;
+    else if (
+      encryption ? !openCachedLeaf(storage, encryption, leaf, block, part) : !readCachedLeaf(storage, leaf, slot, part)
+    )
+      return false;
   }
   return true;
 }
@@ -57,7 +108,9 @@ export async function readBytes(storage: Storage, map: BlockMap, offset: number,
     checksums.push(leaf?.checksums[slot] ?? 0);
   }
   const inherit = storage.inheritance && addresses.includes(0) && storage.inheritance.filler(map, first, count);
-  const blocks = await storage.healer.blocks({ addresses, checksums });
+  const { encryption, healer } = storage;
+  const list = { addresses, checksums };
+  const blocks = await (encryption ? readSealed(storage, encryption, list, first) : healer.blocks(list));
   if (inherit) await inherit(blocks);
   return blocks.length === length ? blocks : blocks.subarray(offset % BLOCK_BYTES, (offset % BLOCK_BYTES) + length);
 }

@@ -1,5 +1,4 @@
 import type { Space } from '../api/node-procedures.ts';
-import { BLOCK_BYTES } from '../log/entry.ts';
 import { LEAF_BLOCKS } from '../map/page.ts';
 import { differingLeaves } from '../map/walk.ts';
 import { nextTurn } from '../platform/platform.ts';
@@ -17,7 +16,7 @@ async function measureHead({ map, storage }: Volume): Promise<{ liveBytes: numbe
     leaves = 0;
     for (const { first, leaf } of differingLeaves({ pages: map, root: map.root }, undefined, next)) {
       for (const address of leaf.slots) {
-        if (address !== 0) result[address < start ? 'sharedBytes' : 'liveBytes'] += BLOCK_BYTES;
+        if (address !== 0) result[address < start ? 'sharedBytes' : 'liveBytes'] += storage.blockBytes;
       }
       next = first + LEAF_BLOCKS;
       if (++leaves === LEAVES_PER_TURN) break;
@@ -33,7 +32,8 @@ async function measureRoot({ map, storage }: Volume, root: Root, newer: Root | u
   await visitLeaves(storage, root, newer, ({ first, leaf, other }) => {
     const head = map.leaf(first);
     leaf.slots.forEach((address, slot) => {
-      if (address >= start && address !== other.slots[slot] && address !== head?.slots[slot]) bytes += BLOCK_BYTES;
+      if (address >= start && address !== other.slots[slot] && address !== head?.slots[slot])
+        bytes += storage.blockBytes;
     });
   });
   return bytes;

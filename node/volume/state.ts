@@ -13,7 +13,16 @@ import {
 import { countSchema, diskIdSchema, tokenSchema, versionIdSchema } from '../api/ids.ts';
 import { ioLimitsSchema, NO_LIMITS } from '../api/io.ts';
 import type { Command } from '../log/command.ts';
-import { advanceTip, BLOCK_BYTES, changesContent, type Entry, originOf, versionOf } from '../log/entry.ts';
+import { diskKeySchema } from '../log/disk-key.ts';
+import {
+  advanceTip,
+  BLOCK_BYTES,
+  changesContent,
+  type Entry,
+  originOf,
+  SEALED_BLOCK_BYTES,
+  versionOf,
+} from '../log/entry.ts';
 import { lastTerm, termsSchema } from '../log/terms.ts';
 import { damaged } from '../platform/format.ts';
 import { applyToTier, beginTiering, tierStateSchema } from './tier-state.ts';
@@ -36,6 +45,8 @@ export const stateSchema = z.object({
   disk: diskIdSchema,
   kind: kindSchema,
   source: sourceSchema.nullable(),
+  /** Null unless the disk is encrypted. */
+  key: diskKeySchema.nullable(),
   parent: diskPointSchema.nullable(),
   name: z.string().nullable(),
   size: countSchema,
@@ -70,12 +81,13 @@ export type State = z.infer<typeof stateSchema>;
 /** The state that a disk's first entry makes. */
 export function genesisState(entry: Entry): State {
   if (entry.command?.kind !== 'create') throw damaged("This is not a disk's first entry.");
-  const { holds, source, size, parent, token, tier } = entry.command;
+  const { holds, source, key, size, parent, token, tier } = entry.command;
   const disk = diskIdSchema.parse(versionOf(entry));
   const state: State = {
     disk,
     kind: holds,
     source,
+    key,
     parent,
     name: null,
     size,
@@ -106,6 +118,11 @@ export function genesisState(entry: Entry): State {
 export function headOf(state: State): Point {
   const address = Math.max(state.versionEnd, state.horizon.address);
   return { version: state.version, address, size: state.size, time: state.versionTime };
+}
+
+/** What one of the disk's blocks takes in its log. */
+export function blockBytesOf({ key }: State): number {
+  return key ? SEALED_BLOCK_BYTES : BLOCK_BYTES;
 }
 
 export function samePin(a: PinKey, b: PinKey): boolean {
@@ -158,6 +175,8 @@ function noteCommand(state: State, command: Command, entry: Entry): void {
       return;
     case 'limit':
       state.limits = command.limits;
+    case 'rewrap':
+      state.key &&= command.key;
       return;
     case 'remove':
       state.removedEnd ??= entry.end;

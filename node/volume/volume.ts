@@ -8,6 +8,7 @@ import type { BlockMap } from '../map/block-map.ts';
 import { damaged } from '../platform/format.ts';
 import { nextTurn } from '../platform/platform.ts';
 import { Serial } from '../platform/serial.ts';
+import { Encryption } from './encryption.ts';
 import { Head, holdPoint } from './head.ts';
 import { pinnedPoints, type State } from './state.ts';
 import { type Commit, type HeldRoot, type Storage, withRoot } from './storage.ts';
@@ -71,9 +72,13 @@ export class Volume {
     this.#head = new Head(storage, checkpoint);
     this.state = this.#head.state;
     this.map = this.#head.map;
-    const { source } = this.state;
-    const { openImage, cache } = storage.commons;
-    if (source) storage.inheritance ??= new Inheritance(openImage(source, cache), source.size);
+    const { source, key } = this.state;
+    const { commons } = storage;
+    if (key) (storage.encryption ??= new Encryption(commons, key)).wrapped = key;
+    if (source) {
+      const image = storage.encryption?.openImage(source) ?? commons.openImage(source, commons.cache);
+      storage.inheritance ??= new Inheritance(image, source.size);
+    }
     this.settled = structuredClone(this.state);
     this.versions = new Versions(storage);
     this.synced = Math.max(checkpoint.address, marks.synced);
@@ -94,6 +99,8 @@ export class Volume {
     }
     volume.synced = Math.min(volume.synced, volume.state.end);
     volume.durable = Math.min(volume.durable, volume.state.end);
+    // Ahead of need, so that no failover waits for it. Whoever needs the key hears why it does not open.
+    storage.encryption?.unlock().catch(() => undefined);
     return volume;
   }
 
@@ -237,6 +244,8 @@ export class Volume {
     // Collection goes by the checkpoint, and a pin of the head finds its root there.
     const kind = entry.command?.kind;
     if (kind === 'pin' || kind === 'unpin' || kind === 'horizon' || kind === 'rollback') this.#checkpointWanted = true;
+    if (kind === 'rewrap' && this.storage.encryption && this.state.key)
+      this.storage.encryption.wrapped = this.state.key;
     this.#checkpoint();
   }
 

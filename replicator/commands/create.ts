@@ -1,6 +1,7 @@
+import type { z } from 'zod';
 import type { Source } from '../../node/api/clone.ts';
-import type { HostAddress } from '../../node/api/cluster-procedures.ts';
-import type { DiskPoint, Kind, Member } from '../../node/api/disk.ts';
+import type { ClusterProcedures, HostAddress } from '../../node/api/cluster-procedures.ts';
+import type { DiskPoint, Member } from '../../node/api/disk.ts';
 import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
 import type { DiskId, HostId } from '../../node/api/ids.ts';
 import { ignore } from '../../node/api/link/link.ts';
@@ -113,12 +114,13 @@ export async function newdisk(
     size,
     name,
     tier,
-  }: { kind: Kind; source?: Source; replicas: number; size: number; name?: string | undefined; tier: boolean },
+    encrypt,
+  }: z.output<ClusterProcedures['newdisk']['input']> & { source?: Source },
   check?: (voters: HostId[]) => Promise<unknown>,
 ): Promise<Created> {
   const { roster, calls, names } = cluster;
   return names.whileFree(name, null, async () => {
-    const plan = await calls.node(roster.self)('plan', { kind, source, size, parent: null, tier });
+    const plan = await calls.node(roster.self)('plan', { kind, source, size, parent: null, tier, encrypt });
     const voters = await requireHosts(cluster, plan.disk, count, kind === 'files' ? 'newfs' : 'newdisk');
     await check?.(voters);
     return createReplicas(cluster, { ...plan, name, voters, present: voters, isBranch: false, target: count });

@@ -1,13 +1,13 @@
 import type { Call } from '../../node/api/client.ts';
 import { sourceSchema } from '../../node/api/clone.ts';
 import type { ClusterProcedures } from '../../node/api/cluster-procedures.ts';
-import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
+import { CloudfsError, messageOf } from '../../node/api/errors.ts';
 import type { HostId } from '../../node/api/ids.ts';
 import type { Handlers } from '../../node/api/procedures.ts';
-import { type StoreProcedures, storeProcedures } from '../../node/api/store-procedures.ts';
+import type { StoreProcedures } from '../../node/api/store-procedures.ts';
 import type { Cluster } from '../cluster.ts';
 import { newdisk } from './create.ts';
-import { gather, PROBE } from '../hosts/calls.ts';
+import { changePassword, storeCalls } from './password.ts';
 
 /** Longer than a node waits for a source. */
 const REMOTE = { timeoutMs: 240_000 } as const;
@@ -16,11 +16,8 @@ type StoreCommands = Pick<Handlers<ClusterProcedures>, 'publishing' | 'clone' | 
 
 /** The commands that concern published versions and the store's password. */
 export function storeCommands(cluster: Cluster): StoreCommands {
-  const { roster, calls, finder, primaries } = cluster;
-  const on =
-    (host: HostId): Call<StoreProcedures> =>
-    async (...call) =>
-      calls.client.procedures(calls.target(host), 'node', '/store', storeProcedures)(...call);
+  const { roster, finder, primaries } = cluster;
+  const on = (host: HostId): Call<StoreProcedures> => storeCalls(cluster, host);
 
   /** Any replica may become the primary, and the source that one host reads may be a path that another lacks. */
   const requireReach = (url: string, hosts: HostId[]): Promise<unknown> =>
@@ -48,13 +45,6 @@ export function storeCommands(cluster: Cluster): StoreCommands {
       const { next } = await primaries.ask(view, (host) => on(host)('fetch', { disk: view.disk }, REMOTE));
       return { next, kind, size: head.size };
     },
-    changePassword: async (input) => {
-      await on(roster.self)('changePassword', input, { timeoutMs: Infinity }).catch((error: unknown) => {
-        if (codeOf(error) !== 'unavailable') throw error;
-        throw new CloudfsError('unavailable', `${messageOf(error)} Run it again with the same new password.`);
-      });
-      const told = await gather(roster.ids(), (host) => on(host)('usePassword', input, PROBE));
-      return { missed: roster.ids().flatMap((host) => (told.has(host) ? [] : roster.addressOf(host))) };
-    },
+    changePassword: ({ password }) => changePassword(cluster, password),
   };
 }

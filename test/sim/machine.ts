@@ -2,6 +2,7 @@ import { CloudfsError } from '../../node/api/errors.ts';
 import { StorageNode } from '../../node/storage-node.ts';
 import { Disk } from './disk.ts';
 import { Violation } from './layout.ts';
+import { simulatedPassword } from './secrets.ts';
 
 const EPOCH_MS = Date.UTC(2030, 0, 1);
 
@@ -27,6 +28,8 @@ export class Machine {
   clockOffsetMs = 0;
   /** Multiplies the time that the disk takes. */
   slowness = 1;
+  /** Its `store.password`, as of the next start. */
+  password = 'simulated';
   #pausedUntil = 0;
 
   /** `world` has the scheduler, the random source, the network, the policy and the log. */
@@ -90,6 +93,7 @@ export class Machine {
       policy: world.policy ?? POLICY,
       logger,
       objects: world.store?.connect(this),
+      password: this.password && simulatedPassword(this.password),
       openImage: (source) => world.openImage(source),
       onMembers: () => {},
       locate,

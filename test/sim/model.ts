@@ -3,6 +3,7 @@ import { termBefore } from '../../node/log/terms.ts';
 import { readBytes } from '../../node/volume/reading.ts';
 import { Volume } from '../../node/volume/volume.ts';
 import { offsetOf, REGION_SECTORS, REGIONS, SECTOR_BYTES, SECTORS, valuesOf, Violation } from './layout.ts';
+import { plainPayloadOf } from './secrets.ts';
 
 /** What every version should hold, as a plain array, and what the replicas must agree on. */
 export class Model {
@@ -22,7 +23,7 @@ export class Model {
     const appending = this.#appending.bind(this);
     const agreeing = this.#agreeing.bind(this);
     Volume.prototype.append = function (entry) {
-      appending(this.state, entry);
+      appending(this, entry);
       append.call(this, entry);
     };
     Volume.prototype.markDurable = function (address) {
@@ -71,17 +72,19 @@ export class Model {
     return this.#leaders.size;
   }
 
-  #appending(state, entry) {
+  #appending({ state, storage }, entry) {
     if (!changesContent(entry) || this.contents.has(versionOf(entry))) return;
     const content = [
       ...this.contents.get(entry.command?.kind === 'rollback' ? entry.command.point.version : state.version),
     ];
-    let position = entry.headerBytes;
+    // A version is first seen at its primary, which has the key.
+    const payload = plainPayloadOf(entry, storage.encryption?.cipher);
+    let position = 0;
     for (const { first, count, zero } of entry.extents) {
       for (let sector = 0; sector < SECTORS; sector++) {
         const within = offsetOf(sector) - first * BLOCK_BYTES;
         if (within >= 0 && within < count * BLOCK_BYTES)
-          content[sector] = zero ? 0 : entry.bytes.readUInt32LE(position + within);
+          content[sector] = zero ? 0 : payload.readUInt32LE(position + within);
       }
       if (!zero) position += count * BLOCK_BYTES;
     }

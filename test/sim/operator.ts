@@ -36,7 +36,8 @@ export class Operator {
 
   async create(machines, parent = null, tier = false) {
     const { random, model, scheduler } = this.world;
-    const { disk: id, genesis } = await machines[0].ask('plan', { kind: 'disk', size: DISK_BYTES, parent, tier });
+    const plan = { kind: 'disk', size: DISK_BYTES, parent, tier, encrypt: this.world.isEncrypted };
+    const { disk: id, genesis } = await machines[0].ask('plan', plan);
     const content = parent ? model.contents.get(parent.version) : new Array(SECTORS).fill(0);
     model.contents.set(id, content);
     const disk = { id, parent, history: new History(scheduler, content), removed: true, target: machines.length };

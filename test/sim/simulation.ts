@@ -42,6 +42,8 @@ class World {
     this.scheduler = new Scheduler();
     this.log = log && ((line) => log(`${this.scheduler.now.toFixed(2).padStart(9)} ${line}`));
     this.tracesMessages = tracesMessages;
+    this.isEncrypted = seed % 4 === 3;
+    if (this.isEncrypted) this.count('runs with encryption');
     this.replicaCount = random.pick([3, 3, 3, 5]);
     this.machines = Array.from({ length: this.replicaCount + 1 }, (_, index) => new Machine(this, index));
     this.doomed = random.pick(this.machines);

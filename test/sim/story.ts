@@ -25,8 +25,8 @@ class Cluster {
     this.doomed = machines;
   }
 
-  async create(machines, size, parent = null, kind = 'disk') {
-    const { disk, genesis } = await machines[0].ask('plan', { kind, size, parent });
+  async create(machines, size, parent = null, kind = 'disk', traits = {}) {
+    const { disk, genesis } = await machines[0].ask('plan', { kind, size, parent, ...traits });
     const voters = machines.map(({ id }) => ({ host: id, token: this.random.token() }));
     const members = { voters, learners: [], target: voters.length };
     for (const machine of machines) await machine.ask('create', { genesis, name: null, members });
