@@ -49,7 +49,7 @@ export function storeHandlers({ settings, key, keys, library, storage }: Parts):
     },
     usePassword: ({ password }) => {
       keys?.usePassword(password);
-      storage.keys.usePassword(password);
+      storage.host.commons.keys.usePassword(password);
       return {};
     },
   };

@@ -15,7 +15,7 @@ import {
 } from '../platform/format.ts';
 import type { Files } from '../platform/platform.ts';
 import { lastAtMost } from '../platform/search.ts';
-import { BLOCK_BYTES } from './entry.ts';
+import { BLOCK_BYTES, SEALED_BLOCK_BYTES } from './entry.ts';
 
 /*
  * Both kinds of segment file start with a sealed JSON header, padded to 128 bytes.
@@ -26,7 +26,11 @@ import { BLOCK_BYTES } from './entry.ts';
  */
 export const HEADER_BYTES = 128;
 
-const packHeaderSchema = z.object({ segment: z.literal('pack'), blocks: countSchema, blockBytes: countSchema.min(1) });
+const packHeaderSchema = z.object({
+  segment: z.literal('pack'),
+  blocks: countSchema.max(2 ** 21),
+  blockBytes: z.literal([BLOCK_BYTES, SEALED_BLOCK_BYTES]),
+});
 
 export type PackIndexes = LRUCache<string, Float64Array>;
 

@@ -19,6 +19,8 @@ const PASSES = 3;
 /** A stored record must not be able to exhaust the host. */
 const MAX_MEMORY_KIB = 2 ** 20;
 const MAX_PASSES = 16;
+/** The least that Argon2 takes. */
+const MIN_MEMORY_KIB = 8;
 
 const oneAtATime = pLimit(1);
 /**
@@ -32,6 +34,7 @@ const lastParameters = new LRUCache<string, Buffer>({ max: 4 });
 function stretch(password: string, parameters: Buffer): Promise<Buffer> {
   const [memoryCost, timeCost] = [parameters.readUInt32LE(0), parameters.readUInt32LE(4)];
   if (memoryCost > MAX_MEMORY_KIB || timeCost > MAX_PASSES) throw damaged('A wrapped key asks for too much work.');
+  if (memoryCost < MIN_MEMORY_KIB || timeCost === 0) throw damaged('A wrapped key is malformed.');
   const options = { memoryCost, timeCost, parallelism: 1, salt: parameters.subarray(8), outputLen: KEY_BYTES };
   const id = parameters.toString('hex') + password;
   let result = stretched.get(id);

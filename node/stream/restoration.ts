@@ -29,6 +29,9 @@ async function takeBase(bucket: Bucket, replica: Replica, { state, roots }: Base
       await image.addRoot({ address, version, size });
     }
     await adoptImage(replica.storage, image);
+  } catch (error) {
+    // Its advice is for a stream.
+    throw codeOf(error) === 'invalid' ? damaged('The maps in the store do not fit together.', error) : error;
   } finally {
     await image.close();
   }

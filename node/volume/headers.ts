@@ -33,8 +33,9 @@ export function encodeHeaders(entries: Entry[]): Buffer {
 function* recordsOf(packed: Buffer): Generator<HeaderRecord> {
   for (let position = 0, end: number; position < packed.length; position = end) {
     const isWhole = position + PREFIX_BYTES + FIXED_HEADER_BYTES <= packed.length;
-    end = isWhole ? position + PREFIX_BYTES + packed.readUInt32LE(position + 8) : Infinity;
-    if (end > packed.length) throw damaged("An entry's header is cut short.");
+    const length = isWhole ? packed.readUInt32LE(position + 8) : 0;
+    end = position + PREFIX_BYTES + length;
+    if (length < FIXED_HEADER_BYTES || end > packed.length) throw damaged("An entry's header is cut short.");
     yield { address: packed.readDoubleLE(position), bytes: packed.subarray(position, end) };
   }
 }

@@ -175,6 +175,7 @@ function noteCommand(state: State, command: Command, entry: Entry): void {
       return;
     case 'limit':
       state.limits = command.limits;
+      return;
     case 'rewrap':
       state.key &&= command.key;
       return;
