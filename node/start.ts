@@ -30,6 +30,7 @@ import { ClusterVolumes } from './volumes.ts';
 import { Keyring } from './store/keyring.ts';
 import { openStore } from './store/open.ts';
 import { compressOnPool } from './store/sealed.ts';
+import { unwrapKey, wrapKey } from './store/wrapping.ts';
 
 const LOCATE_TIMEOUT_MS = 5000;
 
@@ -151,6 +152,7 @@ async function start(settings: Settings, undo: Step[]): Promise<void> {
     policy,
     logger,
     objects,
+    password: password === undefined ? undefined : { text: password, wrapKey, unwrapKey },
     openImage,
     onMembers,
     locate,

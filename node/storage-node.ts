@@ -148,10 +148,12 @@ export class StorageNode {
       case 'announce':
       case 'removed':
       case 'superseded':
+      case 'unlock':
       case 'fetch':
         return dispatch(this.host, this.replicas, from, message, payload);
       case 'located':
       case 'attached':
+      case 'refused':
       case 'done':
       case 'failed':
       case 'overtaken':

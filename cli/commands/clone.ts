@@ -20,6 +20,7 @@ interface CloneFlags extends ClusterFlags {
   replicas: number;
   fetchAll?: boolean;
   tier?: boolean;
+  encrypt?: boolean;
 }
 
 function urlFrom(text: string): string {
@@ -55,12 +56,13 @@ export const clone = clusterCommand(
   .option('--replicas <N>', 'how many replicas', replicaCountFrom, 3)
   .option('--fetch-all', 'then copy all the data, so that the disk needs no source')
   .option('--tier', 'back the disk with the object store')
-  .action(async (text: string, { name, replicas, tier, ...flags }: CloneFlags) => {
+  .option('--encrypt', 'seal its blocks on the hosts, under store.password')
+  .action(async (text: string, { name, replicas, tier, encrypt, ...flags }: CloneFlags) => {
     // Takes the key out of the process list.
     process.title = 'cloudfs clone';
     const url = urlFrom(text === '-' ? await readSecret('URL') : text);
     const connection = await connect(flags);
-    const { disk, hosts, version } = await connection.call('clone', { url, name, replicas, tier }, CALL);
+    const { disk, hosts, version } = await connection.call('clone', { url, name, replicas, tier, encrypt }, CALL);
     note(`Cloned version ${version}, on ${hosts.map(hostLabel).join(', ')}.`);
     print(disk);
     if (flags.fetchAll) await fetchAll(connection, disk);

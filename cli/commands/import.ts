@@ -12,6 +12,7 @@ export const importCommand = clusterCommand(
   .option('--name <NAME>', 'a name for the disk', nameFrom)
   .option('--replicas <N>', 'how many replicas', replicaCountFrom, 3)
   .option('--raw', 'take the bytes as they are, whatever they look like')
+  .option('--encrypt', 'seal its blocks on the hosts, under store.password')
   .action(async (file: string, flags: ClusterFlags & ImportOptions) => {
     const [connection, { importImage }] = await Promise.all([connect(flags), import('../images/import.ts')]);
     print(await importImage(connection, file, flags));

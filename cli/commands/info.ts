@@ -15,6 +15,7 @@ function summaryRows(disk: DiskInfo): string[][] {
     ['Kind', disk.kind],
     ['Size', disk.kind === 'disk' ? `${formatSize(disk.size)} (${disk.size} bytes)` : ''],
     ['Version', `${disk.version} (${formatTime(disk.time)})`],
+    ['Encrypted', disk.encrypted ? 'yes' : ''],
     ['Health', disk.health],
     ['Replicas', `${disk.target}`],
     ['Limits', formatLimits(disk.limits)],

@@ -15,6 +15,7 @@ export interface ImportOptions {
   name?: string;
   replicas: number;
   raw?: boolean;
+  encrypt?: boolean;
 }
 
 function checkSize(size: number): void {
@@ -57,7 +58,11 @@ async function makeDisk(
 ): Promise<DiskId> {
   const { call } = connection;
   checkSize(source.size ?? 1);
-  const { disk, hosts } = await call('newdisk', { replicas: options.replicas, size: source.size ?? 1 });
+  const { disk, hosts } = await call('newdisk', {
+    replicas: options.replicas,
+    size: source.size ?? 1,
+    encrypt: options.encrypt,
+  });
   try {
     const size = await fill(connection, disk, source, signal);
     if (options.name !== undefined) await call('rename', { disk, name: options.name });

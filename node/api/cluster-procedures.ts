@@ -65,6 +65,8 @@ export const diskInfoSchema = z.object({
   parent: diskPointSchema.nullable(),
   /** The URL that a clone, or a branch of one, goes on from. It has no key. */
   source: z.string().nullable(),
+  /** Whether its blocks are sealed on the hosts. */
+  encrypted: z.boolean(),
   /** Snapshots, and the points where branches start. */
   pins: z.array(pinSchema),
   limits: ioLimitsSchema,
@@ -183,6 +185,7 @@ export const clusterProcedures = {
       size: diskSizeSchema,
       name: nameSchema.optional(),
       tier: z.boolean().default(false),
+      encrypt: z.boolean().default(false),
     }),
     output: created,
   },
@@ -330,6 +333,7 @@ export const clusterProcedures = {
       replicas: replicaCountSchema.default(3),
       name: nameSchema.optional(),
       tier: z.boolean().default(false),
+      encrypt: z.boolean().default(false),
     }),
     output: created.extend({ version: versionIdSchema }),
   },
@@ -343,7 +347,12 @@ export const clusterProcedures = {
       "Change the store's password. `missed` lists the hosts that go on with the old password until they are " +
       'restarted.',
     input: storeProcedures.changePassword.input,
-    output: z.object({ missed: z.array(hostAddressSchema) }),
+    output: z.object({
+      missed: z.array(hostAddressSchema),
+      /** How many encrypted disks it rewrapped, and those with a frozen replica or a lone copy, which it cannot. */
+      disks: countSchema,
+      unchanged: z.array(named),
+    }),
   },
 } as const;
 

@@ -34,6 +34,7 @@ const replicaReportSchema = z.object({
     .object({
       kind: kindSchema,
       source: sourceSchema.nullable(),
+      encrypted: z.boolean(),
       name: z.string().nullable(),
       head: pointSchema,
       end: countSchema,
@@ -150,7 +151,7 @@ export const nodeProcedures = {
       replicas: z.array(replicaReportSchema),
     }),
   },
-  /** Makes a disk's first entry, and so its ID. Stores nothing. A branch is tiered if its parent here is. */
+  /** Makes a disk's first entry, and so its ID. Stores nothing. A branch is tiered, or encrypted, if its parent here is. */
   plan: {
     input: z.object({
       kind: kindSchema.default('disk'),
@@ -158,6 +159,7 @@ export const nodeProcedures = {
       size: diskSizeSchema,
       parent: diskPointSchema.nullable(),
       tier: z.boolean().default(false),
+      encrypt: z.boolean().default(false),
     }),
     output: z.object({ disk: diskIdSchema, genesis: z.base64() }),
   },

@@ -23,7 +23,11 @@ export const storeProcedures = {
   },
   /** On the primary. `next` is the first byte that the clone still takes from its source. */
   fetch: { input: z.object({ disk: diskIdSchema }), output: z.object({ next: countSchema.nullable() }) },
-  /** Rewraps the keys. */
+  /** On the primary of an encrypted disk: puts its key under this password too, or with `alone` under it only. */
+  rewrap: { input: z.object({ disk: diskIdSchema, password: passwordSchema, alone: z.boolean() }), output: none },
+  /** The encrypted disks that vote here, and that this host's password does not open. */
+  locked: { input: none, output: z.array(z.object({ disk: diskIdSchema, fault: z.string() })) },
+  /** Rewraps the store's keys, if there is a store. */
   changePassword: { input: z.object({ password: passwordSchema }), output: none },
   /** Replaces `store.password` until the node stops. */
   usePassword: { input: z.object({ password: passwordSchema }), output: none },

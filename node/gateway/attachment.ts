@@ -138,6 +138,7 @@ export class Attachment {
     const link = this.#link;
     if (this.failure) return;
     if (answer.type === 'located') return this.#located(from, answer);
+    if (answer.type === 'refused') return this.#refused(answer);
     if (answer.type === 'attached') {
       if (link.state === 'attaching' && link.nonce === answer.nonce) this.#attached(from, answer);
       return;
@@ -220,6 +221,12 @@ export class Attachment {
       'A delayed write might land on a newer one, so its connection is closed.',
     );
     for (const { client } of operations) if (!client.closed) client.abort(reason);
+  }
+
+  /** Clients that are at work wait, as they do for a majority, until a host has the password. */
+  #refused({ failure: { code, message } }: AnswerOf<'refused'>): void {
+    this.host.logger.error({ disk: this.disk, reason: message }, 'A disk cannot be opened');
+    if (this.attachments === 0) this.fail(new CloudfsError(code, message));
   }
 
   #located(from: HostId, answer: AnswerOf<'located'>): void {

@@ -106,6 +106,8 @@ export const gatewayAnswerSchema = z.discriminatedUnion('type', [
     size: countSchema,
     hosts: z.array(hostIdSchema),
   }),
+  /** No replica in reach can open the encrypted disk. */
+  z.object({ type: z.literal('refused'), disk, attachment: tokenSchema, failure: failureSchema }),
   /** The payload is a read's data, or extents. For a write, `end` is where its entry ends. */
   z.object({ type: z.literal('done'), ...request, end: countSchema, version: versionIdSchema }),
   /** A failed write ends the session. */

@@ -1,5 +1,7 @@
 import { hostsOf } from '../api/disk.ts';
+import { codeOf } from '../api/errors.ts';
 import type { DiskId, HostId, Token } from '../api/ids.ts';
+import { toFailure } from '../replica/calls.ts';
 import { confirm } from '../replica/dispatch.ts';
 import type { Host } from '../replica/host.ts';
 import type { Primary } from '../replica/primary.ts';
@@ -32,10 +34,9 @@ export class GatewayServer implements LocalReader {
       case 'close-view':
         return this.#views.close(request.view);
       case 'attach':
-        // If the term ends first, the gateway hears nothing, and looks again.
         return void this.#sessionsOf(replica)
           ?.attach(from, request)
-          .catch(() => undefined);
+          .catch((error: unknown) => this.#refuse(from, request, error));
       default: {
         if (this.#sessionsOf(replica)?.receive(from, request, payload) || request.type === 'detach') return;
         const { disk, attachment, session } = request;
@@ -58,6 +59,11 @@ export class GatewayServer implements LocalReader {
     let sessions = this.#sessions.get(primary);
     if (!sessions) this.#sessions.set(primary, (sessions = new Sessions(this.host, replica, primary)));
     return sessions;
+  }
+
+  #refuse(to: HostId, { disk, attachment }: RequestOf<'attach'>, error: unknown): void {
+    // If the term ends first, the gateway hears nothing, and looks again.
+    if (codeOf(error) === 'denied') this.#answer(to, { type: 'refused', disk, attachment, failure: toFailure(error) });
   }
 
   #locate(from: HostId, replica: Replica | undefined, { disk, wake }: RequestOf<'locate'>): void {

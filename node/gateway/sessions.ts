@@ -6,6 +6,7 @@ import { termBefore } from '../log/terms.ts';
 import { DamagedDatabase } from '../platform/format.ts';
 import { toFailure } from '../replica/calls.ts';
 import type { Host } from '../replica/host.ts';
+import { unlockOrHandOver } from '../replica/keys.ts';
 import { Io, type IoMeter } from '../replica/meters.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { Replica } from '../replica/replica.ts';
@@ -87,6 +88,7 @@ export class Sessions {
     };
     this.#sessions.set(attachment, session);
     await primary.current();
+    if (state.key) await unlockOrHandOver(primary);
     const sequence = state.attachments.find(({ id }) => id === attachment)?.sequence ?? null;
     const { end, version, size, forgottenEnd } = state;
     await primary.held(end);

@@ -30,6 +30,7 @@ export class ViewServer {
     if (offset + length > point.size || (what === 'read' && length > MAX_REQUEST_BYTES)) {
       throw new CloudfsError('invalid', 'A read lies outside the disk.');
     }
+    if (replica.storage.encryption) await replica.storage.encryption.unlock();
     if (this.#views.get(request.view)?.replica !== replica) this.#open(replica, request);
     const view = this.#views.get(request.view);
     if (!view) throw new CloudfsError('unavailable', 'Too many versions are being read on that host.');

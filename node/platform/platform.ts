@@ -63,6 +63,7 @@ export interface Database {
 }
 
 export interface Random {
+  /** Unpredictable, since keys and salts are made of these. */
   token(): Token;
   /** In [0, 1). */
   fraction(): number;

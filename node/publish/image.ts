@@ -41,7 +41,7 @@ interface OpenChunk {
 }
 
 export interface Caches {
-  frames: ReadCache;
+  frames: Pick<ReadCache, 'read'>;
   indexes: LoadingCache<{ children: Child[]; memoryBytes: number }>;
   chunks: LoadingCache<OpenChunk>;
 }

@@ -3,7 +3,6 @@ import { type Source, withoutSecrets } from '../api/clone.ts';
 import { CloudfsError } from '../api/errors.ts';
 import { type Endpoint, endpointFor, storeUrlSchema } from '../api/store-url.ts';
 import type { Image } from '../clone/inheritance.ts';
-import type { ReadCache } from '../store/cache.ts';
 import { LoadingCache } from '../store/loading-cache.ts';
 import { openStore } from '../store/open.ts';
 import { PATIENCE } from '../store/patient.ts';
@@ -36,7 +35,7 @@ export class Library {
   }
 
   /** Reaches nothing until the first read. */
-  open({ url }: Source, frames: ReadCache): Image {
+  open({ url }: Source, frames: Caches['frames']): Image {
     const caches = { frames, indexes: this.#indexes, chunks: this.#chunks };
     return new PublishedImage(withoutSecrets(url), caches, {
       describe: () => this.describe(url),

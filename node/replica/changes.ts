@@ -10,6 +10,7 @@ import { describeOldest } from '../volume/history.ts';
 import { headOf, samePin } from '../volume/state.ts';
 import { expireHistory } from './expiry.ts';
 import type { Host } from './host.ts';
+import { escrowKey } from './keys.ts';
 import type { Primary } from './primary.ts';
 
 const MAX_PINS = 1000;
@@ -134,7 +135,11 @@ export async function makeChange(
   }
   if (change.kind === 'expire') await expireHistory(host, primary, 'now');
   else if (change.kind === 'tier') {
-    if (!state.tier) primary.command({ kind: 'tier', tier: await newTiering(host) });
+    if (!state.tier) {
+      const tier = await newTiering(host);
+      await escrowKey(primary);
+      primary.command({ kind: 'tier', tier });
+    }
   } else {
     if (change.kind === 'remove-member') await checkRemoval(host, primary, change.host);
     const target = change.kind === 'rollback' ? await volume.hold(retained(primary, change.point)) : undefined;

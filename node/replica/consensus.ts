@@ -16,6 +16,7 @@ import { Thrift } from './thrift.ts';
 /** A follower leaves this much free even when it is needed, for the entries and checkpoints that free space. */
 const LAST_FREE_BYTES = 2 ** 20;
 const MAX_HELD_MESSAGES = 256;
+const UNLOCK_MS = 1000;
 
 /** The replica around a running Raft group. After `cut`, `distrust` or `fail` it stops this Consensus and starts another. */
 export interface Owner {
@@ -124,6 +125,10 @@ export class Consensus implements Driver {
 
   handOver(host: HostId): void {
     this.step((now) => this.raft.handOver(host, now));
+  }
+
+  unlockOn(host: HostId): Promise<unknown> {
+    return this.host.calls.call(host, { type: 'unlock', disk: this.volume.state.disk }, UNLOCK_MS);
   }
 
   stop(): void {

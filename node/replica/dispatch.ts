@@ -1,6 +1,7 @@
 import type { Incarnation } from '../api/disk.ts';
 import type { HostId } from '../api/ids.ts';
 import type { Host } from './host.ts';
+import { serveUnlock } from './keys.ts';
 import { type ReplicaMessage, sameIncarnation } from './messages.ts';
 import { serveFetch } from './peers.ts';
 import type { Replica } from './replica.ts';
@@ -70,6 +71,8 @@ function receive(
       return replica && bury(replicas, replica);
     case 'superseded':
       return replica && supersede(replica, message.incarnation);
+    case 'unlock':
+      return host.calls.answer(from, message.call, serveUnlock(replica));
     case 'fetch':
       return host.calls.answer(from, message.call, serveFetch(replica, message));
   }

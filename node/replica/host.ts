@@ -9,6 +9,7 @@ import type { Keys } from '../store/keyring.ts';
 import type { Compress } from '../store/sealed.ts';
 import { SealedStore } from '../store/sealed-store.ts';
 import type { Store } from '../store/store.ts';
+import { DiskKeys, type Password } from '../volume/disk-keys.ts';
 import { Commons } from '../volume/storage.ts';
 import { Calls } from './calls.ts';
 import { Meters } from './meters.ts';
@@ -35,6 +36,8 @@ export interface HostOptions {
   openImage: Commons['openImage'];
   /** Where tiered disks go, if anywhere. */
   objects?: { store: Store; keys: Keys; compress: Compress };
+  /** What opens encrypted disks. */
+  password?: Password;
 }
 
 /** What the replicas of one host share. */
@@ -56,13 +59,14 @@ export class Host {
   constructor(
     readonly platform: Platform,
     readonly network: Pick<Network, 'send'>,
-    { host, directory, policy, logger, objects, openImage }: HostOptions,
+    { host, directory, policy, logger, objects, openImage, password }: HostOptions,
   ) {
     this.id = host;
     this.policy = policy;
     this.logger = logger;
     this.objects = objects && new SealedStore(objects.store, objects.keys, platform.clock, objects.compress);
-    this.commons = new Commons(platform, new ReadCache(platform.files, `${directory}/cache`, policy.cache), openImage);
+    const cache = new ReadCache(platform.files, `${directory}/cache`, policy.cache);
+    this.commons = new Commons(platform, cache, openImage, new DiskKeys(password, platform.random, objects?.keys));
     this.calls = new Calls(network, platform);
     this.repairPacer = new Pacer(platform.clock, policy.repairBandwidth);
     this.collectPacer = new Pacer(platform.clock, policy.collectBandwidth);

@@ -16,6 +16,8 @@ export const replicaMessageSchema = z.discriminatedUnion('type', [
   z.object({ type: z.literal('announce'), disk }),
   z.object({ type: z.literal('removed'), disk }),
   z.object({ type: z.literal('superseded'), disk, incarnation }),
+  /** A call that succeeds if the replica can open its encrypted disk. */
+  z.object({ type: z.literal('unlock'), call: tokenSchema, disk }),
   /** A call for durable bytes, to heal with. */
   z.object({
     type: z.literal('fetch'),

@@ -1,7 +1,7 @@
 import { hostsOf } from '../api/disk.ts';
 import { CloudfsError, codeOf } from '../api/errors.ts';
 import type { LogAddress } from '../api/ids.ts';
-import { BLOCK_BYTES, blocksAreIntact } from '../log/entry.ts';
+import { blocksAreIntact } from '../log/entry.ts';
 import { readEntries } from '../log/reader.ts';
 import { damaged } from '../platform/format.ts';
 import { sleep } from '../platform/platform.ts';
@@ -69,6 +69,6 @@ export async function serveFetch(replica: Replica | undefined, { what, address, 
     const [entry] = await readEntries(segments, address, address + 1, blocksAreIntact);
     return entry?.bytes ?? Buffer.alloc(0);
   }
-  const block = Buffer.allocUnsafe(BLOCK_BYTES);
+  const block = Buffer.allocUnsafe(volume.storage.blockBytes);
   return block.subarray(0, await segments.read(address, block));
 }

@@ -20,6 +20,8 @@ export interface Driver {
   step(event: (now: number) => void): void;
   append(entry: Entry, sync: boolean): void;
   handOver(host: HostId): void;
+  /** Rejects unless that host's password opens the disk. */
+  unlockOn(host: HostId): Promise<unknown>;
 }
 
 export function notPrimary(): CloudfsError {
@@ -39,6 +41,7 @@ export class Primary {
   /** The entries that change content and that no majority holds yet. Reads must not show them. */
   #unheld: { end: LogAddress; extents: BlockExtent[] | undefined }[] = [];
   #handingOver = false;
+  #handingToAny: Promise<void> | undefined;
   #writesSinceFlush = Infinity;
   /** The last flush followed a lone write, as a database's do. The next write's sync then starts unasked. */
   #expectsFlush = false;
@@ -81,7 +84,8 @@ export class Primary {
   }
 
   write(origin: Origin, { extents, payload }: Blocks): LogAddress {
-    const entry = encodeWrite(this.volume.state, this.#stamp(), origin, extents, payload);
+    const { state, storage } = this.volume;
+    const entry = encodeWrite(state, this.#stamp(), origin, extents, payload, storage.encryption?.requireCipher());
     this.#append(entry, this.#writesSinceFlush++ === 0 && this.#expectsFlush);
     return entry.end;
   }
@@ -131,6 +135,7 @@ export class Primary {
 
   /** Holds writes back until `host` has the whole log and has shown that it is there, then steps down. */
   async handOver(host: HostId): Promise<void> {
+    if (this.volume.state.key) await this.driver.unlockOn(host);
     const follower = this.leader.followers.get(host);
     if (this.#handingOver || !follower || !this.leader.counts(follower)) {
       throw new CloudfsError('conflict', `Host ${host} cannot take over just now: it has no current replica.`);
@@ -149,6 +154,28 @@ export class Primary {
       this.#handingOver = false;
       this.waiters.check();
     }
+  }
+
+  /** Keeps the lease up until `job` ends. A primary that falls silent while a client waits is replaced. */
+  async during<Result>(job: Promise<Result>): Promise<Result> {
+    let isOver = false;
+    void Promise.allSettled([job]).then(() => {
+      isOver = true;
+      this.waiters.check();
+    });
+    await this.#until(() => isOver);
+    return job;
+  }
+
+  /** Tries each follower in turn. Rejects with `not-primary` once one has taken over, and resolves if none can. */
+  handOverToAny(): Promise<void> {
+    const tryEach = async (): Promise<void> => {
+      for (const host of new Set([...this.successors(), ...this.leader.followers.keys()])) {
+        await this.handOver(host).catch(() => undefined);
+        if (this.ended) throw notPrimary();
+      }
+    };
+    return (this.#handingToAny ??= tryEach().finally(() => (this.#handingToAny = undefined)));
   }
 
   /** Before the node stops: hands over, if the disk is in use. */

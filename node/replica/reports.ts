@@ -19,6 +19,7 @@ export function reportOf(replica: Replica): ReplicaReport {
       ? {
           kind: volume.state.kind,
           source: volume.state.source,
+          encrypted: volume.state.key !== null,
           name: volume.state.name,
           head: headOf(volume.state),
           end: volume.state.end,

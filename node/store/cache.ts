@@ -8,6 +8,8 @@ export interface Source {
   /** On one host, equal IDs mean equal content, for ever. */
   id: string;
   sizeBytes: number;
+  /** It must not reach this host's disk. */
+  isSecret?: boolean;
   /** Resolves with the verified content of `count` frames, each in a buffer of its own. */
   fetch(first: number, count: number): Promise<Buffer[]>;
 }
@@ -63,7 +65,7 @@ export class ReadCache {
       const stored = this.#disk.read(key);
       return this.#expect(
         key,
-        stored.then((frame) => frame ?? this.#take(key, source.fetch(index, 1), 0)),
+        stored.then((frame) => frame ?? this.#take(source, key, source.fetch(index, 1), 0)),
       );
     }
     let count = 1;
@@ -71,19 +73,19 @@ export class ReadCache {
     const run = source.fetch(index, count);
     for (let nth = 1; nth < count; nth++) {
       const later = keyOf(source, index + nth);
-      void this.#expect(later, this.#take(later, run, nth));
+      void this.#expect(later, this.#take(source, later, run, nth));
     }
-    return this.#expect(key, this.#take(key, run, 0));
+    return this.#expect(key, this.#take(source, key, run, 0));
   }
 
   #has(key: string): boolean {
     return this.#memory.has(key) || this.#arriving.has(key) || this.#disk.has(key);
   }
 
-  async #take(key: string, run: Promise<Buffer[]>, nth: number): Promise<Buffer> {
+  async #take(source: Source, key: string, run: Promise<Buffer[]>, nth: number): Promise<Buffer> {
     const frame = (await run)[nth];
     if (!frame) throw new RangeError(`The source gave no frame for ${key}.`);
-    this.#disk.write(key, frame);
+    if (!source.isSecret) this.#disk.write(key, frame);
     return frame;
   }
 

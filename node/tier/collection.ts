@@ -2,7 +2,7 @@ import { CloudfsError, codeOf } from '../api/errors.ts';
 import type { LogAddress } from '../api/ids.ts';
 import { damaged } from '../platform/format.ts';
 import { LIVE_SHARE, type Spend } from '../volume/collector.ts';
-import type { BlockList } from '../volume/healer.ts';
+import type { BlockList } from '../volume/block-list.ts';
 import { liveBytesOf, liveIn, type LiveSpan, withFloorRoots } from '../volume/live-blocks.ts';
 import type { State } from '../volume/state.ts';
 import type { Root, Storage } from '../volume/storage.ts';

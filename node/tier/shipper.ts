@@ -4,7 +4,7 @@ import { blocksAreIntact, type Entry } from '../log/entry.ts';
 import { entriesIn, MAX_ENTRY_BYTES } from '../log/in-place.ts';
 import { differingLeaves } from '../map/walk.ts';
 import { nextTurn } from '../platform/platform.ts';
-import type { BlockList } from '../volume/healer.ts';
+import type { BlockList } from '../volume/block-list.ts';
 import { batchesOf, liveBytesOf, type LiveSpan } from '../volume/live-blocks.ts';
 import type { State } from '../volume/state.ts';
 import type { Root, Storage } from '../volume/storage.ts';

@@ -69,7 +69,7 @@ export function collect(storage: Storage, liveShare: number, spend: Spend): Prom
   const { segments, platform } = storage;
   const { segmentBytes } = platform.limits;
   const isSparseWith = (span: Span, blocks: number): boolean =>
-    blocks * BLOCK_BYTES < liveShare * (span.fileBytes - HEADER_BYTES - BLOCK_BYTES);
+    blocks * storage.blockBytes < liveShare * (span.fileBytes - HEADER_BYTES - BLOCK_BYTES);
   const isSparse = (span: LiveSpan): boolean => isSparseWith(span, span.addresses.length);
   const isSmall = (span: Span): boolean => span.fileBytes < segmentBytes / 4;
   const isDead = (span: LiveSpan): boolean => span.addresses.length === 0 && span.fileBytes > 0;

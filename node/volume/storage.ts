@@ -4,6 +4,7 @@ import type { Source } from '../api/clone.ts';
 import { CloudfsError, codeOf } from '../api/errors.ts';
 import { countSchema, type LogAddress, type VersionId, versionIdSchema } from '../api/ids.ts';
 import type { Image, Inheritance } from '../clone/inheritance.ts';
+import { BLOCK_BYTES } from '../log/entry.ts';
 import type { PackIndexes } from '../log/segment.ts';
 import { Segments, type Span } from '../log/segments.ts';
 import type { Page, PageId } from '../map/page.ts';
@@ -13,10 +14,12 @@ import { fromDatabase, sealJson, sortable, unsealJson } from '../platform/format
 import type { Database, Platform, Put } from '../platform/platform.ts';
 import { Serial } from '../platform/serial.ts';
 import type { ReadCache } from '../store/cache.ts';
+import type { DiskKeys } from './disk-keys.ts';
+import type { Encryption } from './encryption.ts';
 import { type Evicted, evictedSchema } from './eviction.ts';
 import { Headers } from './headers.ts';
 import { Healer } from './healer.ts';
-import { type State, stateSchema } from './state.ts';
+import { blockBytesOf, type State, stateSchema } from './state.ts';
 
 export const rootSchema = z.object({
   address: countSchema,
@@ -43,6 +46,8 @@ const manifestSchema = z.object({
   /** At most this much garbage has come about since the last thorough collection. */
   debtBytes: z.number(),
   evicted: evictedSchema.nullable(),
+  /** What a block takes in the log. A storage that is kept only for its branches has no state to say so. */
+  blockBytes: countSchema,
 });
 export type Manifest = z.infer<typeof manifestSchema>;
 
@@ -58,6 +63,7 @@ const EMPTY: Manifest = {
   keepUntil: 0,
   debtBytes: 0,
   evicted: null,
+  blockBytes: BLOCK_BYTES,
 };
 
 /** What is stored in one batch with a change of the manifest. */
@@ -86,7 +92,8 @@ export class Commons {
   constructor(
     readonly platform: Platform,
     readonly cache: ReadCache,
-    readonly openImage: (source: Source, cache: ReadCache) => Image,
+    readonly openImage: (source: Source, cache: Pick<ReadCache, 'read'>) => Image,
+    readonly keys: DiskKeys,
   ) {
     this.pages = new PageCache(platform);
     this.packIndexes = new LRUCache({
@@ -132,6 +139,8 @@ export class Storage {
   readonly branches = new Set<Storage>();
   /** For a clone. It is set when a volume first opens. */
   inheritance: Inheritance | undefined;
+  /** For an encrypted disk, and set at the same time. */
+  encryption: Encryption | undefined;
   /** The roots that are being made, by address. */
   readonly replays = new Map<LogAddress, Promise<unknown>>();
   /** Every storage that shares pages with this one, itself included. */
@@ -159,6 +168,10 @@ export class Storage {
 
   get manifest(): Manifest {
     return this.#manifest;
+  }
+
+  get blockBytes(): number {
+    return this.#manifest.blockBytes;
   }
 
   get floor(): LogAddress {
@@ -324,5 +337,6 @@ export class Storage {
 /** The manifest with one more root, in its place. */
 export function withRoot(manifest: Manifest, state: State, page: PageId): Manifest {
   const root = { address: state.end, page, version: state.version, size: state.size };
-  return { ...manifest, roots: [...manifest.roots, root].sort((a, b) => a.address - b.address) };
+  const roots = [...manifest.roots, root].sort((a, b) => a.address - b.address);
+  return { ...manifest, roots, blockBytes: blockBytesOf(state) };
 }

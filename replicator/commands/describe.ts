@@ -75,7 +75,7 @@ function describeReplica(
 
 function describeDisk(cluster: Cluster, sighting: Sighting, { attached, mirrorFaults }: Surroundings): DiskInfo {
   const { view } = sighting;
-  const { kind, source, head, members, name, parent, pins, limits } = view.best.log;
+  const { kind, source, encrypted, head, members, name, parent, pins, limits } = view.best.log;
   const silentCopies = view.pointers.filter(({ kind, holder }) => kind === 'copy' && !view.answered.has(holder));
   const copyHosts = [...view.copies.map((copy) => copy.host), ...silentCopies.map((pointer) => pointer.holder)];
   const mirrors = copyHosts.map((host) => {
@@ -107,6 +107,7 @@ function describeDisk(cluster: Cluster, sighting: Sighting, { attached, mirrorFa
     frozen,
     parent,
     source: source && withoutSecrets(source.url),
+    encrypted,
     pins,
     limits,
     attached: [...attached].filter(([, disks]) => disks.includes(view.disk)).map(([host]) => host),

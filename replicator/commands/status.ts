@@ -4,6 +4,7 @@ import type { Cluster } from '../cluster.ts';
 import { describeDisks, type Manner } from './describe.ts';
 import { describeHosts } from './hosts.ts';
 import { takeCensus } from './listings.ts';
+import { passwordProblems } from './password.ts';
 import { storeProblems, uploadProblems } from './tier.ts';
 
 export interface Status {
@@ -87,6 +88,7 @@ export async function status(cluster: Cluster, manner: Manner): Promise<Status> 
   const lost = views.flatMap((view) => [...outOfReach(cluster, view)]);
   const stored =
     manner === 'wake' ? await storeProblems(cluster, disks) : disks.flatMap((disk) => [...uploadProblems(disk)]);
+  stored.push(...(await passwordProblems(cluster, disks)));
   return {
     healthy:
       lost.length === 0 &&

@@ -6,6 +6,7 @@ import { termBefore } from '../../log/terms.ts';
 import { DamagedDatabase } from '../../platform/format.ts';
 import { sleep, type Timer } from '../../platform/platform.ts';
 import type { Host } from '../../replica/host.ts';
+import { unlockOrHandOver } from '../../replica/keys.ts';
 import { Io, type IoMeter } from '../../replica/meters.ts';
 import type { Primary } from '../../replica/primary.ts';
 import type { Replica } from '../../replica/replica.ts';
@@ -88,6 +89,7 @@ export class Sessions {
     this.#sessions.set(from, session);
     this.#watch();
     await primary.current();
+    if (state.key) await unlockOrHandOver(primary);
     const volume = await this.#blocks.run(() => (this.#volume ??= this.#open()));
     if (session.isOver) return;
     const keptLocks = (session.mayLock = volume.claim(from, claims, session.mayLock || volume.holders.awaits(from)));
