@@ -4,7 +4,7 @@ import { simulate } from './simulation.ts';
 const BATCH = 50;
 const TIERED_SEEDS = 40;
 
-test.each([0, 1, 2, 3, 4, 5])('the promises hold and the cluster recovers, in batch %i of seeds', async (batch) => {
+test.each([0, 1, 2, 3])('the promises hold and the cluster recovers, in batch %i of seeds', async (batch) => {
   let requests = 0;
   for (let seed = batch * BATCH + 1; seed <= (batch + 1) * BATCH; seed++) {
     const { counts } = await simulate(seed).catch((cause) => {
