@@ -18,7 +18,7 @@ interface Line {
 }
 
 /** The page of versions, and however old they are, the oldest version and those that something holds. */
-export function logRows({ versions, pins, oldest, parent }: Log): string[][] {
+function logRows({ versions, pins, oldest, parent }: Log): string[][] {
   const lines = new Map<string, Line>();
   for (const point of versions) {
     const change = point.kind === 'write' && point.bytes > 0 ? `write ${formatSize(point.bytes)}` : point.kind;

@@ -11,7 +11,6 @@ export const MAX_FILE_BYTES = 2 ** 44;
 export const MAX_LINKS = 65_000;
 /** The most that one call reads or writes. */
 export const MAX_IO_BYTES = 2 ** 20;
-export const MAX_GROUPS = 64;
 
 /** The bits of `access`, as in a mode. */
 export const READ = 4;
@@ -57,7 +56,7 @@ export interface Change {
 export interface Caller {
   uid: number;
   gid: number;
-  /** Further groups, at most MAX_GROUPS. Null if they are not known: the caller then passes for a member of any. */
+  /** Further groups. Null if they are not known: the caller then passes for a member of any. */
   groups: number[] | null;
   /**
    * For protocols whose clients retransmit: text that is the same for a call and its repeats, and for no other call.

@@ -12,7 +12,7 @@ export interface Holder extends ReplicaReport {
   log: Log;
 }
 
-export function compareIncarnations(a: Incarnation, b: Incarnation): number {
+function compareIncarnations(a: Incarnation, b: Incarnation): number {
   return a.generation - b.generation || Number(a.token > b.token) - Number(a.token < b.token);
 }
 

@@ -32,7 +32,7 @@ function unheard(record: HostRecord): Host {
   return { record, downSince, replicatorUp: false, full: false, freeBytes: null, replicas: null, faulty: [] };
 }
 
-export function shortId(id: string): string {
+function shortId(id: string): string {
   return id.slice(0, 8);
 }
 

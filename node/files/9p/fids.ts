@@ -4,7 +4,7 @@ import type { Identity } from './replies.ts';
 
 /** With `cache=loose`, Linux keeps a fid for every name in its cache. One costs up to 500 bytes here. */
 export const MAX_CONNECTION_FIDS = 250_000;
-export const MAX_SERVER_FIDS = 500_000;
+const MAX_SERVER_FIDS = 500_000;
 export const MAX_TREES = 64;
 
 /** A volume that a session has attached. All its users share it, and so they share its locks. */

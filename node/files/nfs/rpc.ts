@@ -50,7 +50,7 @@ export const onlyVersion = (version: number): Encoded =>
   acceptance(Acceptance.noVersion).uint32(version).uint32(version).finish();
 export const unauthenticated = (status: number): Encoded => denial(Denial.authentication).uint32(status).finish();
 
-export function lengthOf(reply: Encoded): number {
+function lengthOf(reply: Encoded): number {
   return reply.reduce((sum, piece) => sum + piece.length, 0);
 }
 

@@ -1,7 +1,7 @@
 import { FileError } from '../errors.ts';
 import { type Attributes, type Caller, EXECUTE, READ, WRITE } from '../file-system.ts';
 
-export const SET_UID = 0o4000;
+const SET_UID = 0o4000;
 export const SET_GID = 0o2000;
 const STICKY = 0o1000;
 const GROUP_EXECUTE = 0o010;

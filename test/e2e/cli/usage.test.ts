@@ -7,12 +7,23 @@ import { CLOUDFS, output, run, temporaryDirectory } from '../helpers/cluster.ts'
 import { reservePorts } from '../helpers/ports.ts';
 import { failure } from './failure.ts';
 
-test('every command has an example in its help, and a place in the manual', async () => {
+test("every command's help has examples that it accepts, and every command a place in the manual", async () => {
   const manual = await readFile(new URL('../../../docs/commands.md', import.meta.url), 'utf8');
   for (const command of createProgram().commands) {
     let help = '';
+    let runs = 0;
     command.configureOutput({ writeOut: (text: string) => (help += text) }).outputHelp();
-    expect(help).toMatch(new RegExp(`Examples?:\n  cloudfs ${command.name()}`));
+    command.action(() => void runs++);
+    const examples = help.split(/^Examples?:\n/m)[1]?.match(/(?<=^ {2}cloudfs ).*/gm) ?? [];
+    for (const example of examples) {
+      const [name, ...words] = example.split(/ [<>|]/)[0].match(/'[^']*'|"[^"]*"|\S+/g);
+      expect(name).toBe(command.name());
+      await command.parseAsync(
+        words.map((word) => word.replace(/^['"]|['"]$/g, '')),
+        { from: 'user' },
+      );
+    }
+    expect(runs, command.name()).toBe(Math.max(1, examples.length));
     expect(manual).toContain(`| \`${command.name()}`);
   }
   expect(await output([...CLOUDFS, '--version'])).toMatch(/^\d+\.\d+\.\d+$/);

@@ -13,7 +13,7 @@ const STATUSES: Record<number, string> = {
   10002: 'NOT_SYNC', 10003: 'BAD_COOKIE', 10005: 'TOOSMALL', 10006: 'SERVERFAULT', 10007: 'BADTYPE', 10008: 'JUKEBOX',
 };
 
-export const UNSTABLE = 0;
+const UNSTABLE = 0;
 export const FILE_SYNC = 2;
 
 /** sattr3 */
@@ -26,7 +26,7 @@ export function request(procedure: string, args: Field, credential?: Field, xid?
   return message(NFS, PROCEDURES.indexOf(procedure), args, credential, xid);
 }
 
-export function attributesIn({ word, long }: Fields) {
+function attributesIn({ word, long }: Fields) {
   const [type, mode, links, uid, gid] = [word(), word(), word(), word(), word()];
   const [size, used, device, fsid, id] = [long(), long(), long(), long(), long()];
   return { type, mode, links, uid, gid, size, used, device, fsid, id, atime: long(), mtime: long(), ctime: long() };
