@@ -1,6 +1,6 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { mkdir, readdir, stat } from 'node:fs/promises';
+import { chmod, mkdir, readdir, stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { z } from 'zod';
@@ -62,7 +62,8 @@ export async function readHostId(directory: string): Promise<HostId | undefined>
 
 async function makeDirectory(directory: string): Promise<void> {
   const first = await mkdir(directory, { recursive: true, mode: 0o700 });
-  if (first === undefined) return;
+  // One that was made beforehand may be open to others. If it is another user's, as a volume may be, it stays so.
+  if (first === undefined) return chmod(directory, 0o700).catch(() => undefined);
   for (let made = directory; made !== dirname(first); made = dirname(made)) await syncDirectory(dirname(made));
 }
 

@@ -19,6 +19,13 @@ describe('identity', () => {
     expect((await stat(join(directory, 'key'))).mode & 0o777).toBe(0o600);
   });
 
+  test('an empty directory that is open to others is closed when it becomes a host', async () => {
+    const directory = await scratch();
+    await chmod(directory, 0o755);
+    await open(directory);
+    expect((await stat(directory)).mode & 0o777).toBe(0o700);
+  });
+
   test('a given ID names a new directory and must match an old one', async () => {
     const directory = await scratch();
     const host = 'ab'.repeat(20);
