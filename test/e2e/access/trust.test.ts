@@ -141,17 +141,19 @@ test('from another machine a stranger gets nothing, and a holder of credentials 
 
   // With loopback trust withdrawn, the key and tokens still work there, and nothing else does.
   const reader = await onSecond.printed('token', '--read-only', '--expires', '1h', '--key-file', keyFile);
-  const [keyless, exported, removed, invited, local] = await Promise.all([
+  const [keyless, exported, removed, invited, uninvited, local] = await Promise.all([
     onSecond.cloudfs(['ls']),
     onSecond.cloudfs(['export', 'new', '-'], { CLOUDFS_TOKEN: reader }),
     stranger.cloudfs(['rm', 'new', '--yes'], { CLOUDFS_TOKEN: reader }),
     onSecond.cloudfs(['invite'], { CLOUDFS_TOKEN: token }),
+    onSecond.cloudfs(['invite']),
     onSecond.on(['qemu-io', '-f', 'raw', '-c', 'read 0 1', 'nbd://127.0.0.1/vm']),
   ]);
   expect(keyless).toEqual(failure(1, 'needs a token'));
   expect(exported).toMatchObject({ status: 0, stdout: data });
   expect(removed).toEqual(failure(1, 'read-only'));
   expect(invited).toEqual(failure(1, 'A token cannot'));
+  expect(uninvited).toEqual(failure(2, 'needs the cluster key'));
   expect(local.stderr).toContain('does not serve NBD to 127.0.0.1');
 
   // A revocation reaches a host that was down, before that host accepts any token.
