@@ -35,3 +35,6 @@ export function diskSizeFrom(text: string): number {
   }
   return checked('The size', text, z.transform(() => bytes).pipe(diskSizeSchema));
 }
+
+export const NAME_FLAG = ['--name <NAME>', 'a name for the new disk', nameFrom] as const;
+export const REPLICAS_FLAG = ['--replicas <N>', 'how many replicas', replicaCountFrom, 3] as const;

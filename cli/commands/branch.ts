@@ -1,4 +1,4 @@
-import { nameFrom } from '../arguments.ts';
+import { NAME_FLAG } from '../arguments.ts';
 import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
 import { formatTime, hostLabel, note, print, shortId } from '../output.ts';
 
@@ -8,7 +8,7 @@ export const branch = clusterCommand(
   'branch base@installed --name vm2',
   'branch vm1@10m --name before-the-mistake',
 )
-  .option('--name <NAME>', 'a name for the new disk', nameFrom)
+  .option(...NAME_FLAG)
   .action(async (rev: string, flags: ClusterFlags & { name?: string }) => {
     const { call } = await connect(flags);
     const { disk, hosts, parent } = await call('branch', { rev, name: flags.name });

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
 import { formatSize } from '../../node/api/units.ts';
-import { nameFrom, replicaCountFrom } from '../arguments.ts';
+import { NAME_FLAG, REPLICAS_FLAG } from '../arguments.ts';
 import type { Connection } from '../connection.ts';
 import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
 import { hostLabel, note, print, shellWord, showProgress } from '../output.ts';
@@ -52,8 +52,8 @@ export const clone = clusterCommand(
   "clone 'https://example.com/images/NAME.cloudfs#KEY' --name vm1",
   'clone - --fetch-all < url.txt',
 )
-  .option('--name <NAME>', 'a name for the disk', nameFrom)
-  .option('--replicas <N>', 'how many replicas', replicaCountFrom, 3)
+  .option(...NAME_FLAG)
+  .option(...REPLICAS_FLAG)
   .option('--fetch-all', 'then copy all the data, so that the disk needs no source')
   .option('--tier', 'back the disk with the object store')
   .option('--encrypt', 'seal its blocks on the hosts, under store.password')

@@ -1,4 +1,4 @@
-import { nameFrom, replicaCountFrom } from '../arguments.ts';
+import { NAME_FLAG, REPLICAS_FLAG } from '../arguments.ts';
 import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
 import type { ImportOptions } from '../images/import.ts';
 import { print } from '../output.ts';
@@ -9,8 +9,8 @@ export const importCommand = clusterCommand(
   'import debian.qcow2 --name base',
   'import - --name vm1 < /dev/vg0/vm1',
 )
-  .option('--name <NAME>', 'a name for the disk', nameFrom)
-  .option('--replicas <N>', 'how many replicas', replicaCountFrom, 3)
+  .option(...NAME_FLAG)
+  .option(...REPLICAS_FLAG)
   .option('--raw', 'take the bytes as they are, whatever they look like')
   .option('--encrypt', 'seal its blocks on the hosts, under store.password')
   .action(async (file: string, flags: ClusterFlags & ImportOptions) => {

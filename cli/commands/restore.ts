@@ -1,7 +1,7 @@
 import { CloudfsError, messageOf } from '../../node/api/errors.ts';
 import type { StoredDisk } from '../../node/api/tier.ts';
 import { formatSize } from '../../node/api/units.ts';
-import { nameFrom, replicaCountFrom } from '../arguments.ts';
+import { nameFrom, REPLICAS_FLAG } from '../arguments.ts';
 import { connect, listingCommand, type ListingFlags } from '../definition.ts';
 import { diskLabel, formatTime, note, print, printJson, printTable } from '../output.ts';
 import { waitUntilDone, withElapsedTime } from '../waiting.ts';
@@ -19,7 +19,7 @@ export const restore = listingCommand(
   'restore vm1 --name vm1-restored',
 )
   .option('--name <NAME>', 'a name for the disk (default: the stored one, if that is free)', nameFrom)
-  .option('--replicas <N>', 'how many replicas', replicaCountFrom, 3)
+  .option(...REPLICAS_FLAG)
   .action(async (source: string | undefined, flags: ListingFlags & { name?: string; replicas: number }) => {
     const connection = await connect(flags);
     const patiently = { timeoutMs: Infinity };
