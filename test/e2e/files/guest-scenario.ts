@@ -8,6 +8,8 @@ import { settledPrimary } from '../nbd/disks.ts';
 /** The guest is emulated, so this is some 200 files. GUEST_TREE names a larger one; raise GUEST_TIMEOUT with it. */
 const TREE = resolve(process.env.GUEST_TREE ?? fileURLToPath(new URL('../../../node_modules/undici', import.meta.url)));
 const SOURCES = fileURLToPath(new URL('../../../replicator', import.meta.url));
+/** The script waits for one round trip at a time, and a second emulated processor only slows those. */
+const CPUS = 1;
 
 /** The guest's command that mounts a REV through a host. */
 export type MountCommand = (host: Host, rev: string, directory: string) => string;
@@ -122,7 +124,8 @@ export async function runGuestScenario(
   await output(['tar', '-cf', join(share, 'tree.tar'), '--numeric-owner', '-C', dirname(TREE), basename(TREE)]);
   await output(['tar', '-cf', join(share, 'sources.tar'), '-C', SOURCES, 'dht', 'time.ts', 'start.ts']);
   const ending = `step done; ! dmesg | grep -iE 'stale|nfs: .*(error|not responding)|9pnet.*error'`;
-  const guest = bootGuest(share, [script(mount, outsider, mounted), epilogue(mounted, outsider), ending].join('\n'));
+  const whole = [script(mount, outsider, mounted), epilogue(mounted, outsider), ending].join('\n');
+  const guest = bootGuest(share, whole, [], CPUS);
 
   await guest.reaches('branch');
   await outsider.cli('snapshot', 'work', 'then');

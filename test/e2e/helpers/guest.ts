@@ -22,9 +22,9 @@ export function needsGuest(context: TestContext): void {
 }
 
 /** Runs a bash script under a real Linux kernel, which sees the temporary directory `share` as $SHARE, and can read `readable`. */
-export function bootGuest(share: string, script: string, readable: string[] = []) {
+export function bootGuest(share: string, script: string, readable: string[] = [], cpus = 2) {
   // The rig's own files go there too, since a killed rig cannot remove them.
-  const env = { TMPDIR: share };
+  const env = { TMPDIR: share, GUEST_CPUS: `${cpus}` };
   const reads = readable.flatMap((directory) => ['--read', directory]);
   const guest = new Program([RIG, '--share', share, ...reads, '-'], {
     env,
