@@ -1,4 +1,4 @@
-import { hostsOf, type Incarnation, type Member } from '../../node/api/disk.ts';
+import { hostsOf, type Incarnation, majorityOf, type Member } from '../../node/api/disk.ts';
 import type { DiskId, HostId } from '../../node/api/ids.ts';
 import type { ReplicaReport } from '../../node/api/node-procedures.ts';
 import { byDistance } from '../dht/keys.ts';
@@ -22,7 +22,7 @@ export function compareLogs(a: Log, b: Log): number {
 }
 
 export function isMajority(count: number, voters: Member[]): boolean {
-  return count > voters.length / 2;
+  return count >= majorityOf({ voters });
 }
 
 /** What the hosts that could be reached said of one disk, and what follows from that. */

@@ -1,18 +1,14 @@
-import { randomBytes } from 'node:crypto';
 import { EventEmitter } from 'node:events';
 import pLimit from 'p-limit';
 import { hostsOf } from '../../node/api/disk.ts';
 import type { DiskId, HostId, Token } from '../../node/api/ids.ts';
 import type { ReplicaReport } from '../../node/api/node-procedures.ts';
+import { randomToken } from '../../node/api/random-token.ts';
 import { digestOf } from '../digest.ts';
 import { BATCH, PROBE, type Calls } from '../hosts/calls.ts';
 import type { Roster } from '../hosts/roster.ts';
 
 const READS_PER_STATUS = 4;
-
-export function randomToken(): Token {
-  return randomBytes(8).toString('hex');
-}
 
 export function matchesText(report: ReplicaReport, text: string): boolean {
   return report.condition !== 'tentative' && (report.log?.name === text || report.disk.startsWith(text.toLowerCase()));

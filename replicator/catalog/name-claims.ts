@@ -1,13 +1,13 @@
 import { LRUCache } from 'lru-cache';
 import { CloudfsError } from '../../node/api/errors.ts';
 import type { DiskId, HostId, Token } from '../../node/api/ids.ts';
+import { randomToken } from '../../node/api/random-token.ts';
 import type { Dht } from '../dht/dht.ts';
 import { keyOfName } from '../dht/keys.ts';
 import { gather, PROBE, type Calls } from '../hosts/calls.ts';
 import type { Roster } from '../hosts/roster.ts';
 import { poll } from '../time.ts';
 import type { Finder } from './finder.ts';
-import { randomToken } from './local-replicas.ts';
 
 const ARBITERS = 3;
 /** Only a claimant that crashed leaves its claim to lapse. */

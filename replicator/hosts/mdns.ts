@@ -1,4 +1,3 @@
-import { randomBytes } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { isIPv4 } from 'node:net';
@@ -9,6 +8,7 @@ import { addressSchema, formatAddress, isWildcard, parseAddress, type Address } 
 import { messageOf } from '../../node/api/errors.ts';
 import { LinkRefused } from '../../node/api/link/dial.ts';
 import { warnRarely, type Logger } from '../../node/api/logger.ts';
+import { randomToken } from '../../node/api/random-token.ts';
 import { repeat } from '../time.ts';
 
 const TYPE = 'cloudfs';
@@ -54,7 +54,7 @@ export async function startMdns({ listen, meet, isKnown, logger, signal }: MdnsO
   const oneInterface = isIPv4(listen.hostname) && !isWildcard(listen.hostname);
   const socketOptions = { port: MDNS_PORT, bind: '0.0.0.0', interface: oneInterface ? listen.hostname : undefined };
   const bonjour = new Bonjour(socketOptions, complain);
-  const name = `cloudfs-${randomBytes(8).toString('hex')}`;
+  const name = `cloudfs-${randomToken()}`;
   const txt = { listen: formatAddress(listen) };
   bonjour.publish({ name, host: `${name}.local`, type: TYPE, port: listen.port, txt, probe: false });
 
