@@ -82,3 +82,7 @@ export type Pin = z.infer<typeof pinSchema>;
 export function hostsOf(members: Members): Member['host'][] {
   return [...members.voters, ...members.learners].map((member) => member.host);
 }
+
+export function majorityOf({ voters }: Pick<Members, 'voters'>): number {
+  return Math.floor(voters.length / 2) + 1;
+}

@@ -1,6 +1,5 @@
 import { CloudfsError } from '../api/errors.ts';
 import type { DiskId, HostId, LogAddress, Token, VersionId } from '../api/ids.ts';
-import type { Timer } from '../platform/platform.ts';
 import { Waiters } from '../platform/waiters.ts';
 import { Backlog, type Operation, type Request } from './backlog.ts';
 import { Finder, type Locator } from './finder.ts';
@@ -13,16 +12,8 @@ import {
   type Position,
   type Reign,
 } from './messages.ts';
+import { type Contact, STALL_MS, Tether } from './tether.ts';
 
-const TICK_MS = 50;
-/** A request this old is asked after; a primary that is silent for this long is looked past. */
-const STALL_MS = 250;
-/** An attach queues behind bulk data, so the patience for it doubles each time that it runs out. */
-const ATTACH_MS = 500;
-const MAX_ATTACH_MS = 16_000;
-/** Without a majority the search goes on for good, at this pace. */
-const SLOW_SEARCH_MS = 250;
-const QUICK_SEARCH_FOR_MS = 3000;
 /** A write that is older than this, and may have been overtaken, is in doubt. */
 const FRESH_MS = 500;
 const NOTHING = Buffer.alloc(0);
@@ -32,10 +23,9 @@ export interface LocalReader {
   readNow(disk: DiskId, attachment: Token, session: Token, offset: number, into: Buffer): boolean;
 }
 
-type Link =
-  | { state: 'searching' }
-  | { state: 'attaching'; host: HostId; reign: Reign; nonce: Token; since: number }
-  | { state: 'attached'; host: HostId; reign: Reign; session: Token };
+interface Session extends Contact {
+  token: Token;
+}
 
 /**
  * One host's dealings with one disk's primary, for all of its clients. It finds the primary, and after any
@@ -52,19 +42,17 @@ export class Attachment {
   version: VersionId;
   attachments = 0;
   readonly #backlog = new Backlog();
-  #link: Link = { state: 'searching' };
+  readonly #tether: Tether<Session>;
+  /** Of the latest attach. */
+  #nonce: Token | undefined;
   #sequence = 0;
   #answered = { sequence: 0, term: 0, end: 0 };
   #seen: Position = { term: 0, end: 0 };
   /** None of its writes that the log's table could lack lies at or before this. */
   #knownFrom: LogAddress = 0;
-  #heardAt = 0;
-  #askedAt = -Infinity;
   /** How long to wait before the next sending. */
   #pauseMs = 0;
-  #attachMs = ATTACH_MS;
   #wanted = true;
-  #timer: Timer | undefined;
   #sendDue = false;
 
   constructor(
@@ -75,20 +63,26 @@ export class Attachment {
   ) {
     this.id = host.platform.random.token();
     this.finder = new Finder(host, disk, locator);
+    this.#tether = new Tether(host.platform.clock, this.finder, {
+      isWaiting: () => !this.#backlog.isEmpty || this.#wanted,
+      oldestSentAt: () => this.#backlog.sent.values().next().value?.sentAt,
+      sendAttach: (to) => this.#sendAttach(to),
+      sendInquiry: (to) => this.#post(to.host, { type: 'inquire', ...this.#about(to), id: this.#backlog.nextId() }),
+    });
     this.version = disk;
   }
 
   /** Attaches afresh, and so learns the disk's present size. */
   refresh(): void {
     this.#wanted = true;
-    if (this.#link.state === 'attached') this.#attach(this.#link.host, this.#link.reign);
-    else if (!this.#timer) this.#search();
+    if (this.#tether.session) this.#tether.reattach();
+    else this.#tether.pursue();
   }
 
   readNow(offset: number, into: Buffer): boolean {
-    const link = this.#link;
-    if (link.state !== 'attached' || link.host !== this.host.id) return false;
-    return this.local.readNow(this.disk, this.id, link.session, offset, into);
+    const { session } = this.#tether;
+    if (session?.host !== this.host.id) return false;
+    return this.local.readNow(this.disk, this.id, session.token, offset, into);
   }
 
   submit(
@@ -101,7 +95,7 @@ export class Attachment {
     if (this.failure) return Promise.reject(this.failure);
     const { clock } = this.host.platform;
     // Reads share a message only to spare the network, since each then waits for the slowest.
-    const alone = kind === 'read' && this.#link.state === 'attached' && this.#link.host === this.host.id;
+    const alone = kind === 'read' && this.#tether.session?.host === this.host.id;
     return new Promise((resolve, reject) => {
       this.#backlog.add({
         kind,
@@ -128,39 +122,43 @@ export class Attachment {
   fail(failure: Error): void {
     this.failure ??= failure;
     for (const operation of this.#backlog.operations) operation.reject(failure);
-    this.#timer?.cancel();
-    if (this.#link.state === 'attached') this.#post(this.#link.host, { type: 'detach', ...this.#about(this.#link) });
-    this.#link = { state: 'searching' };
+    const { session } = this.#tether;
+    if (session) this.#post(session.host, { type: 'detach', ...this.#about(session) });
+    this.#tether.cut();
     this.waiters.check();
   }
 
   receive(from: HostId, answer: GatewayAnswer, payload: Buffer): void {
-    const link = this.#link;
+    const tether = this.#tether;
+    const { session } = tether;
     if (this.failure) return;
-    if (answer.type === 'located') return this.#located(from, answer);
+    if (answer.type === 'located') {
+      if (answer.role !== 'removed') return tether.located(from, answer);
+      return this.fail(new CloudfsError('not-found', `Disk ${this.disk} has been removed.`));
+    }
     if (answer.type === 'refused') return this.#refused(answer);
     if (answer.type === 'attached') {
-      if (link.state === 'attaching' && link.nonce === answer.nonce) this.#attached(from, answer);
+      if (tether.attempt && this.#nonce === answer.nonce) this.#attached(from, answer);
       return;
     }
-    if (link.state !== 'attached' || link.session !== answer.session) return;
-    this.#heardAt = this.host.platform.clock.now();
+    if (session?.token !== answer.session) return;
+    tether.heard();
     switch (answer.type) {
       case 'done':
-        return this.#done(link.reign, answer, payload);
+        return this.#done(session.reign, answer, payload);
       case 'ended':
-        return this.#search();
+        return tether.search();
       case 'working':
         // Answers come in order, so an earlier request that is neither answered nor pending was lost.
         for (const id of this.#backlog.sent.keys()) {
-          if (id < answer.id && !answer.pending.includes(id)) return this.#attach(link.host, link.reign);
+          if (id < answer.id && !answer.pending.includes(id)) return tether.reattach();
         }
         return;
       case 'overtaken':
-        this.#overtaken(link.reign, answer);
-        return this.#attach(link.host, link.reign);
+        this.#overtaken(session.reign, answer);
+        return tether.reattach();
       case 'failed':
-        return this.#failed(link, answer);
+        return this.#failed(answer);
     }
   }
 
@@ -184,7 +182,7 @@ export class Attachment {
     }
   }
 
-  #failed(link: Extract<Link, { state: 'attached' }>, { id, failure }: AnswerOf<'failed'>): void {
+  #failed({ id, failure }: AnswerOf<'failed'>): void {
     const request = this.#backlog.sent.get(id);
     if (!request) return;
     if (failure.code === 'unavailable') {
@@ -197,12 +195,12 @@ export class Attachment {
       for (const operation of request.operations) operation.reject(new CloudfsError(failure.code, failure.message));
       if (request.sequence === undefined) return this.#sendSoon();
     }
-    this.#attach(link.host, link.reign);
+    this.#tether.reattach();
   }
 
   /** Fresh writes are merely concurrent with the other host's, and go again if their clients are still there. */
   #overtaken({ term }: Reign, { id, end, at }: AnswerOf<'overtaken'>): void {
-    const now = this.#heardAt;
+    const now = this.host.platform.clock.now();
     const isFresh = (operation: Operation): boolean => now - operation.receivedAt < FRESH_MS;
     const operations = this.#backlog.sent.get(id)?.operations ?? [];
     const delayed = operations.filter((operation) => !isFresh(operation));
@@ -229,38 +227,18 @@ export class Attachment {
     if (this.attachments === 0) this.fail(new CloudfsError(code, message));
   }
 
-  #located(from: HostId, answer: AnswerOf<'located'>): void {
-    if (answer.role === 'removed')
-      return this.fail(new CloudfsError('not-found', `Disk ${this.disk} has been removed.`));
-    const link = this.#link;
-    if (!this.finder.consider(from, answer)) return;
-    if (link.state === 'searching' || compareReigns(answer, link.reign) > 0) this.#attach(from, answer);
-  }
-
-  #search(): void {
-    this.#link = { state: 'searching' };
-    this.#heardAt = this.#askedAt = this.host.platform.clock.now();
-    if (this.#backlog.isEmpty && !this.#wanted) return;
-    this.finder.ask(this.#askedAt);
-    this.#watch();
-  }
-
-  #attach(host: HostId, reign: Reign): void {
-    const { clock, random } = this.host.platform;
-    const nonce = random.token();
+  #sendAttach(host: HostId): void {
+    const nonce = (this.#nonce = this.host.platform.random.token());
     const { term, end } = this.#answered;
-    this.#link = { state: 'attaching', host, reign, nonce, since: clock.now() };
     const { home } = this.host;
     this.#post(host, { type: 'attach', disk: this.disk, attachment: this.id, nonce, answered: { term, end }, home });
-    this.#watch();
   }
 
   #attached(host: HostId, answer: AnswerOf<'attached'>): void {
-    const { session, sequence, term, end } = answer;
+    const { session, sequence, generation, term, end } = answer;
     const before = this.finder.reign;
-    if (compareReigns(answer, before) < 0) return this.#search();
-    const kept =
-      (sequence ?? 0) >= this.#answered.sequence || (answer.hasAnswered && answer.generation === before.generation);
+    if (compareReigns(answer, before) < 0) return this.#tether.search();
+    const kept = (sequence ?? 0) >= this.#answered.sequence || (answer.hasAnswered && generation === before.generation);
     if (!kept) {
       this.host.logger.error(
         { disk: this.disk },
@@ -280,14 +258,11 @@ export class Attachment {
     }
     if (this.failure) return;
     this.#backlog.recall();
-    this.finder.found(answer, answer.hosts);
-    this.#link = { state: 'attached', host, reign: this.finder.reign, session };
+    this.#tether.attached({ host, reign: { generation, term }, token: session }, answer.hosts);
     this.#sequence = sequence ?? 0;
     this.#knownFrom = answer.durable;
     this.#seen = { term, end };
-    this.#heardAt = this.host.platform.clock.now();
     this.#wanted = false;
-    this.#attachMs = ATTACH_MS;
     ({ size: this.size, version: this.version } = answer);
     this.attachments++;
     this.waiters.check();
@@ -309,18 +284,17 @@ export class Attachment {
   }
 
   #sendWaiting(): void {
-    const link = this.#link;
-    if (this.failure) return;
-    if (link.state !== 'attached') return link.state === 'searching' && !this.#timer ? this.#search() : this.#watch();
-    const now = this.host.platform.clock.now();
-    if (this.#backlog.sent.size === 0) this.#heardAt = now;
-    for (let request; (request = this.#backlog.take(now));) this.#send(link, request);
-    this.#watch();
+    const { session } = this.#tether;
+    if (session) {
+      const now = this.host.platform.clock.now();
+      if (this.#backlog.sent.size === 0) this.#tether.heard();
+      for (let request; (request = this.#backlog.take(now));) this.#send(session, request);
+    }
+    this.#tether.pursue();
   }
 
-  #send(link: Extract<Link, { state: 'attached' }>, request: Request): void {
+  #send({ host, token: session }: Session, request: Request): void {
     const { id, operations } = request;
-    const { host, session } = link;
     const { disk, id: attachment } = this;
     const [first] = operations;
     if (!first) return;
@@ -338,39 +312,11 @@ export class Attachment {
     this.#post(host, { type: 'write', disk, attachment, session, id, sequence, ranges, seen: first.seen }, payload);
   }
 
-  #about({ session }: { session: Token }): { disk: DiskId; attachment: Token; session: Token } {
+  #about({ token: session }: Session): { disk: DiskId; attachment: Token; session: Token } {
     return { disk: this.disk, attachment: this.id, session };
   }
 
   #post(host: HostId, request: GatewayRequest, payload?: Buffer[]): void {
     this.host.network.send(host, 'bulk', request, payload);
-  }
-
-  /** Keeps a timer running for as long as anything waits. */
-  #watch(): void {
-    if (this.#timer || this.failure || (this.#backlog.isEmpty && !this.#wanted)) return;
-    this.#timer = this.host.platform.clock.after(TICK_MS, () => {
-      this.#timer = undefined;
-      this.#tick(this.host.platform.clock.now());
-      this.#watch();
-    });
-  }
-
-  #tick(now: number): void {
-    const link = this.#link;
-    const silentMs = now - this.#heardAt;
-    if (link.state === 'attaching' && now - link.since > this.#attachMs) {
-      this.#link = { state: 'searching' };
-      this.#attachMs = Math.min(2 * this.#attachMs, MAX_ATTACH_MS);
-    }
-    if (link.state === 'attached') {
-      const oldest = this.#backlog.sent.values().next().value;
-      if (!oldest || now - oldest.sentAt < STALL_MS / 2) return this.finder.rest();
-      this.#post(link.host, { type: 'inquire', ...this.#about(link), id: this.#backlog.nextId() });
-      if (silentMs < STALL_MS) return this.finder.rest();
-    }
-    if (silentMs > QUICK_SEARCH_FOR_MS && now - this.#askedAt < SLOW_SEARCH_MS) return;
-    this.#askedAt = now;
-    this.finder.ask(now);
   }
 }

@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto';
+import { randomToken } from '../api/random-token.ts';
 import type { Random } from './platform.ts';
 
-export const systemRandom: Random = { token: () => randomBytes(8).toString('hex'), fraction: () => Math.random() };
+export const systemRandom: Random = { token: randomToken, fraction: () => Math.random() };

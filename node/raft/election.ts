@@ -1,6 +1,6 @@
-import type { Member, Members } from '../api/disk.ts';
+import { majorityOf, type Member, type Members } from '../api/disk.ts';
 import type { HostId } from '../api/ids.ts';
-import { majorityOf, type MessageOf } from './messages.ts';
+import type { MessageOf } from './messages.ts';
 
 /** How long a candidate that leans on forgetful voters waits for silent members, and for a better candidate. */
 const WAIT_FOR_SILENT_MS = 1000;

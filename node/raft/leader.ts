@@ -1,9 +1,9 @@
-import { hostsOf, type Member, type Members } from '../api/disk.ts';
+import { hostsOf, majorityOf, type Member, type Members } from '../api/disk.ts';
 import type { HostId, LogAddress } from '../api/ids.ts';
 import type { Entry } from '../log/entry.ts';
 import { endOfTerm, termBefore } from '../log/terms.ts';
 import { isVoter } from './election.ts';
-import { type Effect, LEASE_MS, type LogView, majorityOf, type MessageOf } from './messages.ts';
+import { type Effect, LEASE_MS, type LogView, type MessageOf } from './messages.ts';
 import { Progress } from './progress.ts';
 
 /** The leader counts a shorter lease than its followers promise, to allow for clocks that drift. */

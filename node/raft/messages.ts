@@ -97,7 +97,3 @@ export interface LogView {
 
 /** For so long after it hears from a leader, a follower helps to elect no other. */
 export const LEASE_MS = 750;
-
-export function majorityOf(members: Members): number {
-  return Math.floor(members.voters.length / 2) + 1;
-}

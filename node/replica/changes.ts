@@ -1,10 +1,9 @@
 import { MAX_CLONE_BYTES } from '../api/clone.ts';
-import { hostsOf, type Members, type PinKey, type Point } from '../api/disk.ts';
+import { hostsOf, majorityOf, type Members, type PinKey, type Point } from '../api/disk.ts';
 import { CloudfsError } from '../api/errors.ts';
 import type { HostId, LogAddress } from '../api/ids.ts';
 import type { Change } from '../api/node-procedures.ts';
 import type { Command } from '../log/command.ts';
-import { majorityOf } from '../raft/messages.ts';
 import { awaitHeirs, newTiering } from '../tier/commands.ts';
 import { describeOldest } from '../volume/history.ts';
 import { headOf, samePin } from '../volume/state.ts';

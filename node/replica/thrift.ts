@@ -1,8 +1,8 @@
-import type { Members } from '../api/disk.ts';
+import { majorityOf, type Members } from '../api/disk.ts';
 import type { HostId } from '../api/ids.ts';
 import type { Clock, Timer } from '../platform/platform.ts';
 import type { Leader } from '../raft/leader.ts';
-import { majorityOf, type MessageOf, type Send } from '../raft/messages.ts';
+import type { MessageOf, Send } from '../raft/messages.ts';
 
 /** The most that a write or a flush loses when a follower that was counted on is slow. */
 const DELAY_MS = 3;
