@@ -82,9 +82,9 @@ test('after every host is killed in mid-upload and erased, restore gives a clean
 
 test('a disk ten times the cache outlasts failovers in an upload and in a collection, and a trim shrinks the bucket', async (context) => {
   const bucket = await s3Bucket(context);
-  const slowCollection = { CLOUDFS_HISTORY_KEEP: '1s', CLOUDFS_GC_BANDWIDTH: '8M' };
+  const pace = { CLOUDFS_HISTORY_KEEP: '1s', CLOUDFS_GC_BANDWIDTH: '6M', CLOUDFS_STORE_MAX_LAG: '2s' };
   const { hosts } = await startCluster(3, {
-    env: { ...bucket.env, ...SMALL_CACHE, ...slowCollection },
+    env: { ...bucket.env, ...SMALL_CACHE, ...pace },
     separate: true,
   });
   const COUNT = 100;
@@ -94,11 +94,16 @@ test('a disk ten times the cache outlasts failovers in an upload and in a collec
   const first = await primaryOf(hosts, disk);
   const [writer, other] = hosts.filter((host) => host !== first);
   const idler = await other.connect(disk);
-  const writing = fill(writer, disk, COUNT);
+  let isCaught = false;
+  const writing = (async () => {
+    // A quick store may be level again before the moment is seen.
+    while (!isCaught) await fill(writer, disk, COUNT);
+  })();
   await waitFor(async () => {
     const [{ primary, log }] = await first.node('replicas', { disks: [disk] });
     return primary === first.id && log.tier.storedEnd > 16 * MiB && log.tier.backlogBytes > 16 * MiB;
   });
+  isCaught = true;
   await first.kill();
   await writing;
   await idler.disconnect();

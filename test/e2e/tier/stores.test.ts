@@ -8,13 +8,14 @@ import { fill, localMib, MiB, piece, restore, SMALL_CACHE, store, verify } from 
 /** A little over a segment. */
 const COUNT = 34;
 
-test.runIf(process.env.ALL_STORES).for(['rados', 'azure'])(
+test.for(['rados', 'azure'])(
   'in %s a disk is stored, evicted, collected, restored and removed',
   async (kind, context) => {
     const place = await PLACES[kind](context);
     const settings = { CLOUDFS_STORE_URL: place.url, CLOUDFS_STORE_ENDPOINT: place.endpoint };
     const env = { ...place.env, ...settings, ...SMALL_CACHE, CLOUDFS_STORE_PASSWORD: STORE_PASSWORD };
-    const start = async () => (await startCluster(1, { env: { ...env, CLOUDFS_HISTORY_KEEP: '1s' } })).hosts[0];
+    const start = async () =>
+      (await startCluster(1, { env: { ...env, CLOUDFS_HISTORY_KEEP: '1s' }, separate: true })).hosts[0];
     const objects = open(place);
     const storedMib = async (disk) =>
       Object.values(await listed(objects, `disks/${disk}/`)).reduce((sum, bytes) => sum + bytes / MiB, 0);
