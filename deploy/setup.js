@@ -28,6 +28,11 @@ if (process.env[NESTED]) process.exit();
 const [major, minor] = process.versions.node.split('.').map(Number);
 if (major < 20 || (major === 20 && minor < 19)) fail(`CloudFS needs Node 20.19 or newer. This is ${process.version}.`);
 
+// npm prepares its clone with a second global install, which deletes what the first one is unpacking.
+if (process.env._PACOTE_NO_PREPARE_ && process.env.npm_config_global === 'true') {
+  fail('npm cannot build a git URL in a global install. Run: npm install --global "./$(npm pack --silent URL)"');
+}
+
 const justInstalled = ['install', 'ci'].includes(process.env.npm_command);
 if (!existsSync('node_modules/.bin/tsc') || (!justInstalled && changedAt(INSTALLED) < changedAt('package-lock.json'))) {
   // The flags of an outer npm come down in the environment.
