@@ -1,116 +1,164 @@
 import { realpathSync } from 'node:fs';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { expect, test } from 'vitest';
-import { KEY, needs, startCluster, temporaryDirectory } from '../helpers/cluster.ts';
+import { expect, test, type TestContext } from 'vitest';
+import { CLOUDFS, KEY, needs, output, startCluster, temporaryDirectory } from '../helpers/cluster.ts';
 import { bootGuest, GUEST_LIMIT, needsGuest } from '../helpers/guest.ts';
 
 const ROOT = realpathSync(fileURLToPath(new URL('../../..', import.meta.url)));
 
-const MODULES = realpathSync(`${ROOT}/node_modules`);
-
 const FUNCTIONS = `
   trap 'echo "line $LINENO failed: $BASH_COMMAND"; tail -n 20 /tmp/*.log; dmesg | tail' ERR; set -E
-  # Optimising code costs an emulated processor more than it gains.
-  cloudfs=(node --no-opt --liftoff-only --wasm-lazy-compilation --single-threaded-gc '${ROOT}/dist/bin/cloudfs.js')
-  await() { until "$@"; do sleep 0.1; done; }
-  field() { sed -n "s/.*\\"$2\\": \\"\\?\\([^\\",]*\\).*/\\1/p" /dev/cloudfs/$1.info; }
-  ended() { ! kill -0 $1 2>/dev/null; }
-  ready() { [ -s /tmp/$1.out ] || ended $2; }
+  # Optimising code, or starting a program, costs an emulated processor dearly.
+  cloudfs=(node --no-opt --liftoff-only --wasm-lazy-compilation '${CLOUDFS[1]}')
+  mkfifo /tmp/silence
+  sleep() { read -rt $1 <> /tmp/silence || true; }
+  await() { until "$@"; do sleep 0.5; done; }
   fails() { local status=0; "$@" || status=$?; [ $status = 1 ]; }
-  attach() { "\${cloudfs[@]}" attach "$@" > /tmp/$1.out 2> /tmp/$1.log & }
+  ended() { [ ! -e /proc/$1 ]; }
+  ready() { [ -s /tmp/$1.out ] || ended $2; }
+  attach() { "\${cloudfs[@]}" attach $1 --hook /tmp/hook > /tmp/$1.out 2> /tmp/$1.log & }
+  gateway_of() { echo $(< /proc/$1/task/$1/children); }
   cat > /tmp/hook <<'HOOK'
 #!/bin/sh
-echo "$1 $CLOUDFS_NAME $CLOUDFS_DEVICE \${CLOUDFS_SNAPSHOT:-}\${CLOUDFS_KEY:-}" >> "/tmp/$CLOUDFS_NAME.events"
+echo "$1 $CLOUDFS_NAME $CLOUDFS_DEVICE \${CLOUDFS_SNAPSHOT:-}\${CLOUDFS_KEY:-}" >> /tmp/events
 exec '${ROOT}/deploy/format-and-mount'
 HOOK
   chmod +x /tmp/hook
 `;
 
-test('attach makes a device that outlives its node, runs hooks and obeys signals', GUEST_LIMIT, async (context) => {
+async function prepare(context: TestContext) {
   needsGuest(context);
   needs(context, 'nbd-client', 'nbd-client');
   const [host] = (await startCluster(1, { separate: true })).hosts;
-  const { disk: fresh } = await host.api('newdisk', { name: 'fresh', size: 2 ** 26, replicas: 1 });
+  const share = await temporaryDirectory();
+  const exports = `export CLOUDFS_HOST=$HOST:${host.port} CLOUDFS_KEY='${KEY}' CLOUDFS_PEER_ENCRYPTION=never`;
+  return {
+    host,
+    share,
+    make: async (name: string, size = 2 ** 25) => (await host.api('newdisk', { name, size, replicas: 1 })).disk,
+    boot: (script: string) =>
+      bootGuest(share, `${FUNCTIONS}${exports}${script}`, [ROOT, realpathSync(`${ROOT}/node_modules`)]),
+  };
+}
 
-  const script = `${FUNCTIONS}
-    export CLOUDFS_HOST=$HOST:${host.port} CLOUDFS_KEY='${KEY}' CLOUDFS_PEER_ENCRYPTION=never
-    attach fresh --hook /tmp/hook; pid=$!
-    await ready fresh $pid
-    [ "$(cat /tmp/fresh.out)" = /dev/cloudfs/${fresh} ]
-    device=$(realpath /dev/cloudfs/fresh)
-    [ -b $device -a $device = "$(field ${fresh} device)" -a $pid = "$(field ${fresh} pid)" ]
-    mount=/mnt/cloudfs/fresh
-    gateway=$(cat /proc/$pid/task/$pid/children | tr -d ' ')
-    [ "$(cat /proc/$gateway/oom_score_adj) $(cat /sys/block/\${device#/dev/}/bdi/max_ratio)" = '-1000 20' ]
+function eventsOf(printed: string, name: string) {
+  return printed.match(new RegExp(`^\\w+(?= ${name} /dev/cloudfs/)`, 'gm'));
+}
+
+test('attach makes a device that outlives its node, runs hooks and obeys signals', GUEST_LIMIT, async (context) => {
+  const { host, share, make, boot } = await prepare(context);
+  const disk = await make('data');
+  const guest = boot(`
+    attach data; pid=$!
+    await ready data $pid
+    [ "$(< /tmp/data.out)" = /dev/cloudfs/${disk} ]
+    device=$(realpath /dev/cloudfs/data)
+    block=/sys/block/\${device#/dev/} gateway=$(gateway_of $pid)
+    [ "$(< /proc/$gateway/oom_score_adj) $(< $block/bdi/max_ratio)" = '-1000 20' ]
     # PF_MEMALLOC_NOIO, on each of the gateway's threads and not on attach.
-    flusher() { (( $(cut -d' ' -f9 $1/stat) & 0x80000 )); }
+    flusher() { read -ra stat < $1/stat; (( stat[8] & 0x80000 )); }
     for thread in /proc/$gateway/task/*; do flusher $thread; done
     fails flusher /proc/$pid
-    echo "attached $SECONDS"
 
-    head -c 512K /dev/urandom > /tmp/data
-    cp /tmp/data $mount/before
-    sync
-    echo 200 > /sys/block/\${device#/dev/}/queue/io_timeout
+    # The node is away for longer than the kernel's timeout, which is shortened here.
+    echo 200 > $block/queue/io_timeout
     pause running
-    dd if=/tmp/data of=$mount/during conv=fsync status=none & writer=$!
-    stuck() { dmesg | grep 'Possible stuck request' > /dev/null; }
+    head -c 256K /dev/urandom > $SHARE/sent
+    dd if=$SHARE/sent of=/mnt/cloudfs/data/during conv=fsync status=none & writer=$!
+    stuck() { [[ $(dmesg) = *'Possible stuck request'* ]]; }
     await stuck
     pause waiting
     wait $writer
-    echo 30000 > /sys/block/\${device#/dev/}/queue/io_timeout
 
-    echo 'only in the page cache' > $mount/note
+    echo 'only in the page cache' > /mnt/cloudfs/data/note
     kill -USR1 $pid
-    await grep -q snapshot /tmp/fresh.events
-    branch=$(pause snapshot)
-    [ "$(field ${fresh} version)" != ${fresh} ]
-    attach $branch --hook /tmp/hook; copy=$!
-    echo "snapshot $SECONDS"
+    await grep -q snapshot /tmp/events
+    cp /dev/cloudfs/${disk}.info $SHARE/info
 
     exec 3< $device
-    kill -HUP $pid
-    await grep -q 'stays attached' /tmp/fresh.log
-    grep "process $$ has it open" /tmp/fresh.log
+    fails "\${cloudfs[@]}" detach data 2> /tmp/refusal 3<&-
+    grep "process $$ has it open" /tmp/refusal
     exec 3<&-
-    "\${cloudfs[@]}" detach fresh
+    kill -HUP $pid
     wait $pid
-    cat /tmp/fresh.events
-    echo "detached $SECONDS"
-
-    await ready $branch $copy
-    cat /tmp/copy.events /mnt/cloudfs/copy/note
-    copy_gateway=$(cat /proc/$copy/task/$copy/children | tr -d ' ')
-    kill -KILL $copy
-    cmp /tmp/data /mnt/cloudfs/copy/before
-    cmp /tmp/data /mnt/cloudfs/copy/during
-    umount /mnt/cloudfs/copy
-    e2fsck -fn /dev/cloudfs/copy
-    "\${cloudfs[@]}" detach copy
-    await ended $copy_gateway
-    [ -z "$(ls -A /dev/cloudfs)" ]
-    fails grep -q nbd /proc/mounts
-    dmesg > /tmp/dmesg
-    fails grep -E 'I/O error.*(WRITE|FLUSH)|EXT4-fs error' /tmp/dmesg
-    echo "end $SECONDS"
-  `;
-  const guest = bootGuest(await temporaryDirectory(), script, [ROOT, MODULES]);
+    await ended $gateway
+    [[ -z $(ls -A /dev/cloudfs) && ! -e $block/pid && $(< $block/bdi/max_ratio) = 100 ]]
+    [[ ! $(dmesg) =~ I/O\\ error.*(WRITE|FLUSH)|EXT4-fs\\ error ]]
+    cat /tmp/events
+  `);
   await guest.reaches('running');
   await host.kill('node');
   await guest.resume('running');
   await guest.reaches('waiting');
   await host.start('node');
   await guest.resume('waiting');
-  await guest.reaches('snapshot');
-  const [{ name }] = (await host.api('info', { disk: fresh })).pins;
-  const copy = (await host.api('branch', { rev: `fresh@${name}`, name: 'copy' })).disk;
-  await guest.resume('snapshot', copy);
-
   const printed = await guest.succeeds();
-  console.log(printed);
-  const events = (disk: string) => printed.match(new RegExp(`^\\w+(?= \\w+ /dev/cloudfs/${disk} )`, 'gm'));
-  expect(events(fresh)).toEqual(['create', 'open', 'snapshot', 'close']);
-  expect(events(copy)).toEqual(['open']);
-  expect(printed).toContain(`snapshot fresh /dev/cloudfs/${fresh} ${name}\n`);
-  expect(printed).toContain('only in the page cache');
+
+  expect(eventsOf(printed, 'data')).toEqual(['create', 'open', 'snapshot', 'close']);
+  const [{ name }] = (await host.api('info', { disk })).pins;
+  expect(printed).toContain(`snapshot data /dev/cloudfs/${disk} ${name}\n`);
+  const info = JSON.parse(await output(['cat', join(share, 'info')]));
+  expect(info).toMatchObject({ id: disk, name: 'data', size: 2 ** 25, device: '/dev/nbd0' });
+  expect(info.version).not.toBe(disk);
+  await host.api('resolve', { rev: `data@${info.version}` });
+
+  await host.cli('export', `data@${name}`, join(share, 'snapshot'));
+  await host.cli('export', 'data', join(share, 'last'));
+  const check = `e2fsck -fn last && e2fsck -p snapshot && debugfs -R 'cat during' last | cmp - sent`;
+  expect(await output(['sh', '-c', `${check} && debugfs -R 'cat note' snapshot`], { cwd: share })).toContain(
+    'page cache',
+  );
 });
+
+// Each attach takes the guest about half a minute.
+test.runIf(process.env.LONG)(
+  'attach copes with a failing hook, kills and full memory',
+  GUEST_LIMIT,
+  async (context) => {
+    const { host, make, boot } = await prepare(context);
+    const [used] = [await make('used'), await make('orphan'), await make('broken'), await make('big', 2 ** 30)];
+    const client = await host.connect(used);
+    await client.write(2 ** 24, Buffer.from('the only copy'));
+    await client.disconnect();
+    const printed = await boot(`
+    attach used
+    fails wait $!
+    grep 'no file system' /tmp/used.log
+
+    attach orphan; pid=$!
+    await ready orphan $pid
+    gateway=$(gateway_of $pid)
+    kill -KILL $pid
+    dd if=/dev/urandom of=/mnt/cloudfs/orphan/file count=64 conv=fsync status=none
+    fails "\${cloudfs[@]}" detach orphan 2>&1
+    umount /mnt/cloudfs/orphan
+    "\${cloudfs[@]}" detach orphan
+    await ended $gateway
+
+    attach broken; pid=$!
+    await ready broken $pid
+    kill -KILL $(gateway_of $pid)
+    fails wait $pid
+    cat /tmp/broken.log
+
+    attach big; pid=$!
+    await ready big $pid
+    available() { sed -n 's/MemAvailable: *\\([0-9]*\\) kB/\\1/p' /proc/meminfo; }
+    mkdir /hog && mount -t tmpfs -o size=100% hog /hog
+    fallocate -l $(( $(available) - 70000 ))K /hog/all
+    tr '\\0' x < /dev/zero | head -c 200M > /mnt/cloudfs/big/file || [ "\${PIPESTATUS[1]}" = 0 ]
+    sync
+    rm /hog/all
+    "\${cloudfs[@]}" detach big
+    wait $pid
+    [[ -z $(ls -A /dev/cloudfs) && ! $(dmesg) =~ Out\\ of\\ memory ]]
+    cat /tmp/events
+  `).succeeds();
+    expect(eventsOf(printed, 'used')).toEqual(['open']);
+    expect(`${await (await host.connect(used)).read(2 ** 24, 13)}`).toBe('the only copy');
+    expect(printed).toContain('it is mounted on /mnt/cloudfs/orphan');
+    expect(printed).toMatch(/its gateway died of SIGKILL.*could not be flushed/);
+    expect(eventsOf(printed, 'broken')).toEqual(['create', 'open', 'close']);
+  },
+);
