@@ -158,6 +158,7 @@ export class Sessions {
     if (!this.#throttle.isActive || request.type === 'flush' || request.type === 'extents') {
       return this.#start(session, request, payload);
     }
+    if (request.type === 'write' && !this.#writes.screen(session, request, payload)) return;
     this.#throttle.add(session, work, () => {
       work.startedAt = this.host.platform.clock.now();
       this.#start(session, request, payload);

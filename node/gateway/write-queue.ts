@@ -72,6 +72,23 @@ export class WriteQueue<Owner extends Writer> {
     if (!this.#running) void this.#run();
   }
 
+  /**
+   * For a write that will be held back: one that is overtaken already is refused now, while its gateway may still
+   * send it again. Says whether to go on with it.
+   */
+  screen(owner: Owner, request: RequestOf<'write'>, payload: Buffer): boolean {
+    try {
+      return !this.#refuseIfOvertaken(
+        owner,
+        request,
+        decodeWrites(request.ranges, payload, this.primary.volume.state.size),
+      );
+    } catch (error) {
+      this.#refuse(owner, () => this.outcomes.failed(owner, request.id, error));
+      return false;
+    }
+  }
+
   drop(owner: Owner): void {
     this.#jobs = this.#jobs.filter((job) => job.owner !== owner);
   }
@@ -112,12 +129,8 @@ export class WriteQueue<Owner extends Writer> {
   #append({ owner, request, writes }: Job<Owner>, partial: Map<number, Buffer>): void {
     const { primary, outcomes } = this;
     const { state } = primary.volume;
-    const { id, attachment, sequence, seen } = request;
-    if (mayBeOvertaken(primary.volume, attachment, seen, writes)) {
-      const now = this.clock.now();
-      const confirmed = seen.term === primary.leader.term && now - (seen.confirmedAt ?? -Infinity) < CONFIRMATION_MS;
-      if (!confirmed) return this.#refuse(owner, () => outcomes.overtaken(owner, id, state.end, now));
-    }
+    const { id, attachment, sequence } = request;
+    if (this.#refuseIfOvertaken(owner, request, writes)) return;
     const end = primary.write({ attachment, sequence }, toBlocks(writes, partial));
     const { version } = state;
     if (this.#jobs[0]?.request === request) this.#jobs.shift();
@@ -126,6 +139,15 @@ export class WriteQueue<Owner extends Writer> {
       () => outcomes.done(owner, id, end, version),
       () => undefined,
     );
+  }
+
+  #refuseIfOvertaken(owner: Owner, { id, attachment, seen }: RequestOf<'write'>, writes: Write[]): boolean {
+    const { volume, leader } = this.primary;
+    if (!mayBeOvertaken(volume, attachment, seen, writes)) return false;
+    const now = this.clock.now();
+    if (seen.term === leader.term && now - (seen.confirmedAt ?? -Infinity) < CONFIRMATION_MS) return false;
+    this.#refuse(owner, () => this.outcomes.overtaken(owner, id, volume.state.end, now));
+    return true;
   }
 
   /** The owner's later writes were numbered on the assumption that this one would be made. */

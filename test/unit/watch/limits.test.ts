@@ -49,6 +49,17 @@ test('an IOPS limit holds for the clients of all hosts together, and for cached 
     expectNear(await rateOf(cluster, jobs), 100);
   }));
 
+test('a write that waits long for the limit is not given up for what another host wrote before it came', () =>
+  withDisk(async ({ cluster, disk, machines, limit }) => {
+    const { read, write } = await cluster.open(machines[3], disk);
+    await write(0, cluster.bytes(BLOCK));
+    await cluster.write(machines[0], disk, 200 * BLOCK, cluster.bytes(BLOCK));
+    await limit({ iops: 100 });
+    const data = cluster.bytes(BLOCK);
+    await Promise.all(Array.from({ length: 201 }, (_, block) => write(block * BLOCK, data)));
+    expect(await read(200 * BLOCK, BLOCK)).toEqual(data);
+  }));
+
 test('a bandwidth limit counts what is read and written, and neither trims nor flushes', () =>
   withDisk(async ({ cluster, disk, machines, limit }) => {
     await limit({ bandwidth: 100 * BLOCK });
