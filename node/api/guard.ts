@@ -29,6 +29,8 @@ const READING_ROUTES = new Set(
     'space',
   ].map((name) => `/api/${name}`),
 );
+/** It holds a clone's whole URL, and an encrypted disk's wrapped key. */
+const STREAM_ROUTE = '/stream';
 
 /** Whom a port serves outside peer links. */
 export interface Access {
@@ -66,7 +68,8 @@ function refuseBeyondGrant({ readOnly }: Grant, method: string | undefined, rout
   if (route.startsWith(`${ACCESS_PREFIX}/`)) {
     throw new CloudfsError('denied', 'A token cannot do this. Give the cluster key, with CLOUDFS_KEY or --key-file.');
   }
-  if (readOnly && method !== 'GET' && method !== 'HEAD' && !READING_ROUTES.has(route)) {
+  const onlyReads = method === 'GET' || method === 'HEAD' ? route !== STREAM_ROUTE : READING_ROUTES.has(route);
+  if (readOnly && !onlyReads) {
     throw new CloudfsError('denied', 'This token is read-only. Make another with `cloudfs token`.');
   }
 }

@@ -52,6 +52,7 @@ test('each kind of caller gets its routes and no others', async () => {
   for (const path of ['/%61ccess/newToken', '/access/newToken?/api/ls', '/api/rm?/assets/']) {
     expect((await send(`POST ${path}`, reader)).statusCode).toBe(403);
   }
+  expect((await send('GET /stream', reader)).statusCode).toBe(403);
   access.trustLoopback = true;
   expect(await usable()).toEqual(ROUTES);
   expect(await usable(reader)).toEqual([...OPEN, ...READING]);
