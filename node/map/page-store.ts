@@ -100,7 +100,8 @@ export class PageStore implements PageSource {
     const leftovers = this.#leftovers().map((id) => ({ key: this.#keyOf(id) }));
     if (ahead.length > 0) {
       const list = seal(bytesOf(Float64Array.from(ahead, ([id]) => id)));
-      await database.write([...leftovers.splice(0), { key: this.#aheadKey, value: list }, this.cache.counter()]);
+      const first = [...leftovers.splice(0), { key: this.#aheadKey, value: list }, this.cache.counter()];
+      await database.write(first, added.size * LEAF_BYTES);
       while (ahead.length > 0) await database.write(putsOf(ahead.splice(0, batchPages)));
     }
     await database.write([

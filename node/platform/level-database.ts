@@ -77,8 +77,8 @@ export class LevelDatabase implements Database {
     return this.store.get(key).catch((error: unknown) => Promise.reject(this.#unreadable(error)));
   }
 
-  async write(batch: Put[]): Promise<void> {
-    const bytes = batch.reduce((sum, { key, value }) => sum + key.length + (value?.length ?? 0), 0);
+  async write(batch: Put[], followingBytes = 0): Promise<void> {
+    const bytes = batch.reduce((sum, { key, value }) => sum + key.length + (value?.length ?? 0), followingBytes);
     if (this.headroom.freeBytes() < bytes + WRITE_MARGIN_BYTES) {
       this.headroom.release();
       if (this.headroom.freeBytes() < bytes + WRITE_MARGIN_BYTES) throw outOfSpace();

@@ -54,8 +54,8 @@ export interface Database {
   get(key: string): Buffer | undefined;
   /** As `get`, but a slow disk does not stall the event loop. */
   fetch(key: string): Promise<Buffer | undefined>;
-  /** Atomic, and synced when it resolves. */
-  write(batch: Put[]): Promise<void>;
+  /** Atomic, and synced when it resolves. Rejects with `no-space` unless `followingBytes` more would fit too. */
+  write(batch: Put[], followingBytes?: number): Promise<void>;
   entries(prefix: string, order: 'ascending' | 'descending'): AsyncIterable<[string, Buffer]>;
   clear(prefix: string): Promise<void>;
   /** Gives back the space of deleted keys. */
