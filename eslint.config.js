@@ -3,7 +3,7 @@ import { defineConfig } from 'eslint/config';
 import typescript from 'typescript-eslint';
 
 export default defineConfig({ ignores: ['dist'] }, js.configs.recommended, typescript.configs.recommended, {
-  files: ['cli/**/*.ts', 'node/**/*.ts', 'replicator/**/*.ts'],
+  files: ['cli/**/*.ts', 'node/**/*.ts', 'replicator/**/*.{ts,tsx}'],
   extends: [typescript.configs.recommendedTypeChecked],
   languageOptions: { parserOptions: { projectService: true } },
   rules: {

@@ -1,0 +1,31 @@
+import type { DiskInfo } from '../../node/api/cluster-procedures.ts';
+import type { Pin } from '../../node/api/disk.ts';
+import type { DiskId } from '../../node/api/ids.ts';
+
+/** A disk, or with `snapshot` one of its snapshots, and what was made from it. */
+export interface Line {
+  disk: DiskInfo;
+  snapshot?: Pin;
+  children: Line[];
+}
+
+/** A branch stands under the snapshot whose version it began with, or else under its parent. Orphans are roots. */
+export function familiesOf(disks: DiskInfo[]): Line[] {
+  const lines = new Map<DiskId, Line>();
+  for (const disk of disks) {
+    const snapshots = disk.pins.filter(({ kind }) => kind === 'snapshot');
+    lines.set(disk.id, { disk, children: snapshots.map((snapshot) => ({ disk, snapshot, children: [] })) });
+  }
+  const roots: Line[] = [];
+  for (const line of lines.values()) {
+    const { parent } = line.disk;
+    const above = parent && lines.get(parent.disk);
+    const origin = above?.children.find(({ snapshot }) => snapshot?.point.version === parent?.version);
+    ((origin ?? above)?.children ?? roots).push(line);
+  }
+  return roots;
+}
+
+export function includes(line: Line, disk: DiskId): boolean {
+  return line.disk.id === disk || line.children.some((child) => includes(child, disk));
+}
