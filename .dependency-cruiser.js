@@ -14,6 +14,9 @@ const LAYERS = [
   ['api/'],
 ];
 
+/** It is bundled, with its libraries. */
+const DASHBOARD = '^replicator/dashboard/';
+
 const inNode = (names) => `^node/(${names.join('|').replaceAll('.', '\\.')})`;
 const forbid = (name, from, to) => ({ name, severity: 'error', from, to });
 
@@ -21,7 +24,8 @@ export default {
   forbidden: [
     forbid('no-run-time-cycles', {}, { circular: true, viaOnly: { dependencyTypesNot: ['type-only'] } }),
     forbid('imports-resolve', {}, { couldNotResolve: true }),
-    forbid('no-development-dependencies', {}, { dependencyTypes: ['npm-dev', 'npm-no-pkg'] }),
+    forbid('no-development-dependencies', { pathNot: DASHBOARD }, { dependencyTypes: ['npm-dev', 'npm-no-pkg'] }),
+    forbid('the-dashboard-runs-only-in-browsers', { pathNot: DASHBOARD }, { path: DASHBOARD }),
     forbid('node-stands-alone', { path: '^node/' }, { path: '^(cli|replicator|test)/' }),
     forbid(
       'replicator-uses-only-the-api',

@@ -1,5 +1,5 @@
 // Joins what tsc has built, and the packages that it uses, into a few files in dist/bin. Node spends most of a start
-// on finding and linking some 900 modules, and every command is a start.
+// on finding and linking some 900 modules, and every command is a start. It also builds the dashboard.
 import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative, resolve } from 'node:path';
 import process from 'node:process';
@@ -59,6 +59,17 @@ const { metafile } = await build({
   plugins: [keepFileUrls],
   metafile: true,
 });
-const packages = Object.keys(metafile.inputs).flatMap((path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []);
+const dashboard = await build({
+  entryPoints: ['main.tsx', 'index.html', 'icon.svg'].map((file) => `replicator/dashboard/${file}`),
+  outdir: 'dist/replicator/dashboard',
+  bundle: true,
+  minify: true,
+  format: 'esm',
+  target: 'es2022',
+  loader: { '.html': 'copy', '.svg': 'copy' },
+  metafile: true,
+});
+const inputs = Object.keys({ ...metafile.inputs, ...dashboard.metafile.inputs });
+const packages = inputs.flatMap((path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []);
 writeFileSync(join(OUTPUT, 'LICENCES.txt'), [...new Set(packages)].sort().flatMap(licenceOf).join('\n\n'));
 chmodSync(join(OUTPUT, 'cloudfs.js'), 0o755);

@@ -13,7 +13,7 @@ const redirect: Omit<Route, 'method'> = {
 export const REPLICATOR_ROUTES: Route[] = [
   ...routesOf('/api', clusterProcedures),
   ...routesOf(ACCESS_PREFIX, accessProcedures),
-  { method: 'get', path: '/', about: 'Open the dashboard.', isOpen: true, answers: { 200: ['A page.', 'text/html'] } },
+  { method: 'get', path: '/', about: 'Open the dashboard.', answers: { 200: ['A page.', 'text/html'] } },
   { method: 'get', path: '/id', about: "Get this host's ID.", answers: { 200: ['40 hex digits.', 'text/plain'] } },
   {
     method: 'get',

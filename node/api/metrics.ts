@@ -63,10 +63,10 @@ function processMetrics(): Metric[] {
 
 /** Serves `GET /metrics`. Nothing is gathered between scrapes. */
 export function routeMetrics(app: FastifyInstance, gather: () => Promise<Metric[]>): void {
-  let shared: Promise<string> | undefined;
+  let shared: Promise<Buffer> | undefined;
   app.get('/metrics', async (_, reply) => {
     shared ??= gather()
-      .then((metrics) => formatMetrics([...metrics, ...processMetrics()]))
+      .then((metrics) => Buffer.from(formatMetrics([...metrics, ...processMetrics()])))
       .finally(() => setTimeout(() => (shared = undefined), SHARED_MS).unref());
     return reply.type('text/plain; version=0.0.4; charset=utf-8').send(await shared);
   });

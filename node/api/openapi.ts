@@ -1,6 +1,8 @@
 import type { FastifyInstance } from 'fastify';
 import { z } from 'zod';
+import { ACCESS_PREFIX } from './access-procedures.ts';
 import { httpStatusOf } from './errors.ts';
+import { isPublic } from './guard.ts';
 import type { Procedures } from './procedures.ts';
 import { release } from './release.ts';
 
@@ -12,8 +14,6 @@ export interface Route {
   method: 'get' | 'head' | 'put' | 'post';
   path: string;
   about: string;
-  /** It needs no token. */
-  isOpen?: boolean;
   /** Request headers, with what each does. */
   headers?: Record<string, string>;
   input?: Body;
@@ -27,21 +27,18 @@ const COMMON_ROUTES: Route[] = [
     method: 'get',
     path: '/health',
     about: 'Ask whether the process is ready.',
-    isOpen: true,
     answers: { 200: ['It is.', 'text/plain'] },
   },
   {
     method: 'get',
     path: '/metrics',
     about: 'Scrape metrics.',
-    isOpen: true,
     answers: { 200: ["Prometheus's text format.", 'text/plain'] },
   },
   {
     method: 'get',
     path: '/openapi.json',
     about: 'Get this description.',
-    isOpen: true,
     answers: { 200: ['OpenAPI 3.1.', z.looseObject({})] },
   },
 ];
@@ -62,7 +59,7 @@ function contentOf(body: Body): object {
   return { 'application/json': { schema: { ...z.toJSONSchema(body, { io: 'input' }), $schema: undefined } } };
 }
 
-function operationOf({ method, path, about, isOpen, headers = {}, input, answers }: Route): object {
+function operationOf({ method, path, about, headers = {}, input, answers }: Route): object {
   const [summary, ...rest] = about.split(/(?<=\.) /);
   const responses = Object.entries(answers).map(([status, [description, body]]): [string, object] => [
     status,
@@ -72,7 +69,7 @@ function operationOf({ method, path, about, isOpen, headers = {}, input, answers
     operationId: `${method}${path.replace(/\W+/g, '_')}`,
     summary,
     description: rest.join(' ') || undefined,
-    security: isOpen ? [] : undefined,
+    security: isPublic(path) || path.startsWith(ACCESS_PREFIX) ? [] : undefined,
     parameters: Object.entries(headers).map(([name, description]) => ({
       name,
       in: 'header',
@@ -108,9 +105,9 @@ function describe(title: string, routes: Route[]): object {
 
 /** Serves `GET /openapi.json`, which describes these routes and those that both ports have. */
 export function routeOpenApi(app: FastifyInstance, title: string, routes: Route[]): void {
-  let text: string | undefined;
+  let body: Buffer | undefined;
   app.get('/openapi.json', (_, reply) => {
-    text ??= JSON.stringify(describe(title, [...routes, ...COMMON_ROUTES]));
-    return reply.type('application/json').send(text);
+    body ??= Buffer.from(JSON.stringify(describe(title, [...routes, ...COMMON_ROUTES])));
+    return reply.type('application/json').send(body);
   });
 }

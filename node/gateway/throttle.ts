@@ -29,14 +29,17 @@ function repaid(debt: number, perSecond: number | null, elapsedMs: number): numb
 export class Throttle<Owner> {
   #waiting: Waiting<Owner>[] = [];
   readonly #debt: Cost = { operations: 0, bytes: 0 };
-  #repaidAt = -Infinity;
+  #repaidAt: number;
   #timer: Timer | undefined;
 
   constructor(
     private readonly disk: { readonly limits: IoLimits },
     private readonly clock: Clock,
     private readonly meter: IoMeter,
-  ) {}
+  ) {
+    // A new primary starts with nothing saved, since the last may have spent it.
+    this.#repaidAt = clock.now();
+  }
 
   /** While this is false, requests need not come here at all. */
   get isActive(): boolean {

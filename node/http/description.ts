@@ -27,7 +27,6 @@ export const NODE_ROUTES: Route[] = [
     method: 'get',
     path: '/heads',
     about: 'List the local replicas.',
-    isOpen: true,
     answers: { 200: ['A line of `<disk-id>:<version-id>` for each.', 'text/plain'] },
   },
   {

@@ -37,4 +37,7 @@ test('the package holds only what it needs, and its demo runs with no developmen
   const ports = ['--port', `${port}`, '--nbd-port', `${port + 2}`];
   await new Program([command, 'demo', '--hosts', '1', ...ports], { cwd: directory }).printed('Ctrl-C');
   expect(await output([command, 'ls', '--host', `127.0.0.1:${port}`])).toContain('demo');
+  for (const path of ['', 'assets/main.js', 'assets/main.css']) {
+    expect((await fetch(`http://127.0.0.1:${port + 1}/${path}`)).status).toBe(200);
+  }
 });

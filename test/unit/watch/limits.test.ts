@@ -118,6 +118,18 @@ test('writes that wait through a failover are made in their order, and the limit
     expectNear(await rateOf(cluster, [() => read(0, BLOCK)], 8), 20);
   }));
 
+test('a move of the primary brings no new allowance', () =>
+  withDisk(async ({ cluster, disk, machines, limit }) => {
+    await limit({ iops: 200 });
+    const { read } = await cluster.open(machines[3], disk);
+    const rate = rateOf(cluster, [() => read(0, BLOCK)], 3);
+    for (let move = 0; move < 8; move++) {
+      await cluster.scheduler.sleep(250);
+      await cluster.change(disk, { kind: 'transfer', host: machines[move % 3].id });
+    }
+    expect(await rate).toBeLessThan(210);
+  }));
+
 test('a write that waits for the limit is dropped when its host lets go of the disk', () =>
   withDisk(async ({ cluster, disk, machines, limit }) => {
     await limit({ bandwidth: BLOCK });
