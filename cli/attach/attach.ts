@@ -5,7 +5,7 @@ import { CloudfsError } from '../../node/api/errors.ts';
 import type { Connection } from '../connection.ts';
 import { type ClusterFlags, connect } from '../definition.ts';
 import { UsageError } from '../errors.ts';
-import { note, shellWord } from '../output.ts';
+import { shellWord } from '../output.ts';
 import { AttachedDisk } from './attached-disk.ts';
 import { listenForDetach } from './control.ts';
 import { controlSocketOf, linkOf, makeDirectory, readInfo, removeEntries } from './entries.ts';
@@ -53,8 +53,6 @@ export async function runAttach(text: string, flags: AttachFlags): Promise<void>
   if (!control) throw new CloudfsError('conflict', `${text} is attached already, as ${linkOf(disk.id)}.`);
   try {
     await clearRemains(disk);
-    if (disk.attached.length > 0)
-      note(`Another client has ${text} open. Most file systems are ruined by a second one.`);
     const connectDevice = (): Promise<AttachedDisk> => AttachedDisk.connect({ disk, connection, gateway, hook }, flags);
     await keeper.keep(connectDevice, gateway.ended);
   } finally {

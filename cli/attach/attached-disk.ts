@@ -30,19 +30,21 @@ export class AttachedDisk {
     private readonly parts: Parts,
     private readonly info: Info,
     private readonly isNew: boolean,
+    private readonly isShared: boolean,
   ) {}
 
   static async connect(parts: Parts, { host, keyFile }: ClusterFlags): Promise<AttachedDisk> {
     const { gateway, disk, connection } = parts;
-    const { id, name, parent, source, attached } = disk;
+    const { id, name, parent, source } = disk;
     // Only root can enter the directory, and it is gone once the kernel has the connection.
     const directory = await mkdtemp(join(tmpdir(), 'cloudfs-'));
     try {
       const socket = join(directory, 'nbd');
       const order = { disk: id, socket, address: connection.address, flags: { host, keyFile } };
-      const { size, version, blank } = await gateway.serve(order);
+      const { size, version, blank, shared } = await gateway.serve(order);
+      if (shared) note('Another client has this disk open. Most file systems are ruined by a second one.');
       const info = { id, name, size, version, pid: process.pid, ...(await kernel.connect(socket, id)) };
-      return new AttachedDisk(parts, info, blank && parent === null && source === null && attached.length === 0);
+      return new AttachedDisk(parts, info, blank && parent === null && source === null && !shared, shared);
     } finally {
       await rm(directory, { recursive: true, force: true });
     }
@@ -94,7 +96,7 @@ export class AttachedDisk {
   }
 
   async #runHook(event: HookEvent, more: Record<string, string> = {}): Promise<void> {
-    const { hook, connection, disk } = this.parts;
+    const { hook, connection } = this.parts;
     if (hook === undefined) return;
     const { id, name, size, version } = this.info;
     await runHook(hook, event, {
@@ -103,7 +105,7 @@ export class AttachedDisk {
       CLOUDFS_NAME: name ?? '',
       CLOUDFS_SIZE: `${size}`,
       CLOUDFS_VERSION: version,
-      CLOUDFS_SHARED: disk.attached.length > 0 ? 'yes' : 'no',
+      CLOUDFS_SHARED: this.isShared ? 'yes' : 'no',
       CLOUDFS_HOST: connection.address,
       ...more,
     });

@@ -28,6 +28,10 @@ export function controlSocketOf(disk: DiskId): string {
   return `${DEVICES}/.${disk}.socket`;
 }
 
+function diskOfInfoFile(name: string): DiskId | undefined {
+  return diskIdSchema.safeParse(/^(.*)\.info$/.exec(name)?.[1]).data;
+}
+
 export async function makeDirectory(): Promise<void> {
   await mkdir(DEVICES, { recursive: true });
 }
@@ -44,11 +48,11 @@ export async function writeInfo(info: Info): Promise<void> {
 }
 
 export async function listAttached(): Promise<Info[]> {
-  const names = await readdir(DEVICES).catch((error: unknown) => {
+  const entries = await readdir(DEVICES, { withFileTypes: true }).catch((error: unknown) => {
     if (codeOf(error) !== 'ENOENT') throw error;
     return [];
   });
-  const disks = names.flatMap((name) => diskIdSchema.safeParse(/^(.*)\.info$/.exec(name)?.[1]).data ?? []);
+  const disks = entries.flatMap((entry) => (entry.isFile() && diskOfInfoFile(entry.name)) || []);
   return (await Promise.all(disks.map(readInfo))).filter((info) => info !== undefined);
 }
 
@@ -57,6 +61,7 @@ export async function addEntries(info: Info): Promise<void> {
   await writeInfo(info);
   await symlink(info.device, linkOf(info.id));
   if (info.name === null) return;
+  if (diskOfInfoFile(info.name)) return note(`${info.name} looks like an info file. Use ${linkOf(info.id)}.`);
   await symlink(info.id, `${DEVICES}/${info.name}`).catch((error: unknown) => {
     if (codeOf(error) !== 'EEXIST') throw error;
     note(`${DEVICES}/${info.name} belongs to another disk that had that name. Use ${linkOf(info.id)}.`);

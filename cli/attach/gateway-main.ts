@@ -37,7 +37,8 @@ try {
   const key = new ClusterKey(await findKey(flags));
   const encryption = process.env.CLOUDFS_PEER_ENCRYPTION === 'never' ? 'never' : 'auto';
   gateway = await startDeviceGateway({ disk, socket, address, credentials: { key, encryption }, logger });
-  await report({ type: 'ready', size: gateway.size, version: gateway.version(), blank: gateway.blank });
+  const { size, blank, shared } = gateway;
+  await report({ type: 'ready', size, version: gateway.version(), blank, shared });
 } catch (error) {
   await report({ type: 'failed', message: messageOf(error) });
   process.exit(FAILED);

@@ -12,7 +12,13 @@ export type Order = z.infer<typeof orderSchema>;
 
 /** What that process tells `attach`: first `ready` or `failed`, and then each new version. */
 export const reportSchema = z.discriminatedUnion('type', [
-  z.object({ type: z.literal('ready'), size: countSchema, version: versionIdSchema, blank: z.boolean() }),
+  z.object({
+    type: z.literal('ready'),
+    size: countSchema,
+    version: versionIdSchema,
+    blank: z.boolean(),
+    shared: z.boolean(),
+  }),
   z.object({ type: z.literal('failed'), message: z.string() }),
   z.object({ type: z.literal('version'), version: versionIdSchema }),
 ]);

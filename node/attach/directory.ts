@@ -20,7 +20,7 @@ export class Directory {
 
   constructor(
     private readonly client: Client,
-    private readonly home: HostAddress,
+    readonly home: HostAddress,
   ) {}
 
   /** Home comes first. */

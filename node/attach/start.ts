@@ -32,6 +32,8 @@ export interface DeviceGateway {
   readonly size: number;
   /** When it was opened, the disk had its first version and held no data. */
   readonly blank: boolean;
+  /** Another client had it open too. */
+  readonly shared: boolean;
   version(): VersionId;
   hasClient(): boolean;
   /** Settles when the client's connection has ended. */
@@ -102,14 +104,22 @@ export async function startDeviceGateway(options: DeviceGatewayOptions): Promise
     );
 
     const device = await gateway.open(disk, await directory.membersOf(disk));
-    await hold.start();
+    const shared = await hold.start();
     const blank = await isBlank(disk, device);
     const server = new DeviceServer(device, logger);
     undo.push(() => server.close());
     const disconnected = new Promise<void>((resolve) => (server.onDisconnect = resolve));
     await server.listen({ path: options.socket });
     const { size } = device;
-    return { size, blank, version: () => device.version, hasClient: () => server.hasClient, disconnected, close };
+    return {
+      size,
+      blank,
+      shared,
+      version: () => device.version,
+      hasClient: () => server.hasClient,
+      disconnected,
+      close,
+    };
   } catch (error) {
     await close();
     throw error;

@@ -30,6 +30,13 @@ test('SIGTERM hands a primary over, and an attached disk works on while its own 
   await waitFor(async () => (await primary()) === home.id);
   await healthy(second, disk);
 
+  home.signal('SIGSTOP');
+  await waitFor(async () => expect([[second.id], [third.id]]).toContainEqual(await attached()));
+  await expect(second.api('rm', { disk })).rejects.toThrow('is in use');
+  const rival = await attachWithoutKernel(second, disk);
+  await rival.gateway.close();
+  expect([gateway.shared, rival.gateway.shared]).toEqual([false, true]);
+
   await home.kill();
   await load.advances();
   await expect(second.api('rm', { disk })).rejects.toThrow('is in use');
@@ -85,6 +92,18 @@ test('across a restart, a lost write fails the next flush, and a late one never 
   await resent;
   await kept.client.flush();
   expect(await kept.client.read(0, BLOCK)).toEqual(block('resent'));
+});
+
+test('of two that attach a disk together, at least one sees the other', async () => {
+  const [first, second] = (await startCluster(2)).hosts;
+  for (const homes of [
+    [first, second],
+    [first, first],
+  ]) {
+    const { disk } = await first.api('newdisk', { size, replicas: 2 });
+    const both = await Promise.all(homes.map((home) => attachWithoutKernel(home, disk)));
+    expect(both.map(({ gateway }) => gateway.shared)).toContain(true);
+  }
 });
 
 test('only a disk that was never written is blank', async () => {

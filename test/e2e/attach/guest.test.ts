@@ -76,10 +76,13 @@ test('attach makes a device that outlives its node, runs hooks and obeys signals
     await grep -q snapshot /tmp/events
     cp /dev/cloudfs/${disk}.info $SHARE/info
 
+    # Reading this would never end.
+    ln -s /tmp/silence /dev/cloudfs/${'f'.repeat(40)}.info
     exec 3< $device
     fails "\${cloudfs[@]}" detach data 2> /tmp/refusal 3<&-
     grep "process $$ has it open" /tmp/refusal
     exec 3<&-
+    rm /dev/cloudfs/${'f'.repeat(40)}.info
     kill -HUP $pid
     wait $pid
     await ended $gateway
