@@ -3,6 +3,7 @@ import { StorageNode } from '../../node/storage-node.ts';
 import { Disk } from './disk.ts';
 import { Violation } from './layout.ts';
 import { simulatedPassword } from './secrets.ts';
+import { openSource } from './source.ts';
 
 const EPOCH_MS = Date.UTC(2030, 0, 1);
 
@@ -94,7 +95,7 @@ export class Machine {
       logger,
       objects: world.store?.connect(this),
       password: this.password && simulatedPassword(this.password),
-      openImage: (source) => world.openImage(source),
+      openImage: (source) => world.openImage?.(source) ?? openSource(this, source),
       onMembers: () => {},
       locate,
     };

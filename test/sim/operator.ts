@@ -1,7 +1,12 @@
+import { MAX_CLONE_BYTES } from '../../node/api/clone.ts';
 import { hostsOf } from '../../node/api/disk.ts';
 import { CloudfsError } from '../../node/api/errors.ts';
+import { decodeEntry } from '../../node/log/entry.ts';
+import { fetchSome } from '../../node/publish/fetching.ts';
+import { notPrimary } from '../../node/replica/primary.ts';
 import { History } from './history.ts';
 import { DISK_BYTES, readAll, SECTORS, Violation } from './layout.ts';
+import { SOURCE, SOURCE_CONTENT } from './source.ts';
 
 const MAX_DISKS = 3;
 
@@ -36,11 +41,14 @@ export class Operator {
 
   async create(machines, parent = null, tier = false) {
     const { random, model, scheduler } = this.world;
-    const plan = { kind: 'disk', size: DISK_BYTES, parent, tier, encrypt: this.world.isEncrypted };
+    const { isClone, isEncrypted: encrypt } = this.world;
+    const source = parent ? this.disks.find(({ id }) => id === parent.disk).source : isClone ? SOURCE : null;
+    const plan = { kind: 'disk', size: isClone ? MAX_CLONE_BYTES : DISK_BYTES, source, parent, tier, encrypt };
     const { disk: id, genesis } = await machines[0].ask('plan', plan);
-    const content = parent ? model.contents.get(parent.version) : new Array(SECTORS).fill(0);
+    const content = parent ? model.contents.get(parent.version) : isClone ? SOURCE_CONTENT : new Array(SECTORS).fill(0);
     model.contents.set(id, content);
     const disk = { id, parent, history: new History(scheduler, content), removed: true, target: machines.length };
+    disk.source = decodeEntry(Buffer.from(genesis, 'base64')).command.source;
     const members = {
       voters: machines.map(({ id }) => ({ host: id, token: random.token() })),
       learners: [],
@@ -182,6 +190,7 @@ export class Operator {
       move: 2,
       transfer: 1,
       ...(this.world.store && { tier: 2 }),
+      ...(this.world.isClone && { fetch: 0.7 }),
     });
     const [{ log } = {}] = await primary.ask('replicas', { disks: [disk.id] });
     if (!log) return;
@@ -199,6 +208,7 @@ export class Operator {
     else if (kind === 'unpin' && loosePins.length > 0)
       await this.change(disk, { kind: 'unpin', key: random.pick(loosePins.map(({ kind, name }) => ({ kind, name }))) });
     else if (kind === 'tier') await this.change(disk, { kind });
+    else if (kind === 'fetch') await this.#fetch(disk, primary);
     else if (kind === 'view') await this.checkView(disk, await somePoint(), random.pick(voters));
     else if (kind === 'branch' && this.liveDisks.length < MAX_DISKS && voters.length === disk.target)
       await this.create(voters, { ...(await somePoint()), disk: disk.id });
@@ -230,6 +240,13 @@ export class Operator {
     const isFree = ({ id, node }) => node && !node.replicas.get(disk.id) && !hostsOf(log.members).includes(id);
     const machine = this.world.random.pick(this.world.machines.filter(isFree));
     if (machine) await this.change(disk, { kind: 'add-member', host: machine.id }, log.membersEnd);
+  }
+
+  #fetch(disk, machine) {
+    return machine.call((node) => {
+      const primary = node?.replicas.get(disk.id)?.consensus?.primary;
+      return primary ? fetchSome(primary) : Promise.reject(notPrimary());
+    });
   }
 
   async #rollBack(disk, point, keepAs) {

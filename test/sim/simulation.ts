@@ -43,7 +43,9 @@ class World {
     this.log = log && ((line) => log(`${this.scheduler.now.toFixed(2).padStart(9)} ${line}`));
     this.tracesMessages = tracesMessages;
     this.isEncrypted = seed % 4 === 3;
+    this.isClone = seed % 5 === 4;
     if (this.isEncrypted) this.count('runs with encryption');
+    if (this.isClone) this.count('runs with a clone');
     this.replicaCount = random.pick([3, 3, 3, 5]);
     this.machines = Array.from({ length: this.replicaCount + 1 }, (_, index) => new Machine(this, index));
     this.doomed = random.pick(this.machines);

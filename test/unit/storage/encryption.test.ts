@@ -165,7 +165,7 @@ test('a host with a wrong or missing password stores its replica and lets anothe
     c.kill();
     let isAnswered = false;
     const reading = device.read(0, content.length).finally(() => (isAnswered = true));
-    await cluster.scheduler.sleep(20_000);
+    await expect(cluster.open(a, disk)).rejects.toMatchObject({ code: 'denied' });
     expect(isAnswered).toBe(false);
     await restart(b, 'simulated');
     expect(await reading).toEqual(content);
