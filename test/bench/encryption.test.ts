@@ -32,7 +32,7 @@ test('an encrypted disk beside a plain one', { timeout: 600_000 }, async () => {
   for (const encrypt of [false, true]) {
     const { disk } = await host.api('newdisk', { size: parseSize(SIZE), encrypt });
     const target = nbdTarget(disk, host.nbdUrl(disk));
-    // Long enough for the primary to come to this host, whose cache the second pass then fills.
+    // Long enough for the primary to come to this host.
     await measure(target, SEQUENTIAL_WRITES, SIZE);
     await measure(target, SEQUENTIAL_READS, SIZE, ...lasting(SECONDS));
     targets.push(target);
