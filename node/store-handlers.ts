@@ -1,5 +1,4 @@
 import type { ClusterKey } from './api/cluster-key.ts';
-import { CloudfsError } from './api/errors.ts';
 import type { DiskId } from './api/ids.ts';
 import type { Handlers } from './api/procedures.ts';
 import type { Settings } from './api/settings.ts';
@@ -41,9 +40,8 @@ export function storeHandlers({ settings, key, keys, library, storage }: Parts):
       return {};
     },
     locked: () => lockedAmong(storage.replicas.all()),
+    setup: () => ({ hasPassword: settings.store.password !== undefined, hasStore: keys !== undefined }),
     changePassword: async ({ password }) => {
-      if (settings.store.password === undefined)
-        throw new CloudfsError('invalid', 'This host has no store.password, so there is no password to change.');
       await keys?.changePassword(password);
       return {};
     },

@@ -79,7 +79,7 @@ export async function createReplica(
   if (!self) throw new CloudfsError('invalid', 'This host is not among the voters of the new disk.');
   const { state, entries } = firstEntries(decodeEntry(genesis), name, members);
   // Any replica may become the primary, so a host with another password is found out before there is data.
-  if (state.key && !state.parent) await host.commons.keys.open(state.key);
+  if (state.key && !state.parent) await host.commons.keys.check(state.key);
   const start = state.parent ? await holdBranchPoint(host, replicas, state.parent) : undefined;
   if (state.parent && !start) throw new CloudfsError('not-found', 'This host has no replica of the parent disk.');
   const fill = async ({ storage, record }: Replica): Promise<void> => {

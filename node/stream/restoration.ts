@@ -130,7 +130,9 @@ export async function restoreReplica(
     const snapshots = await snapshotsIn(storage, stored);
     const pins = snapshots.map(({ name, point }): Command => ({ kind: 'pin', key: { kind: 'snapshot', name }, point }));
     const members = { voters: [{ host: host.id, token }], learners: [], target };
-    const { state, entries } = firstEntries(entry, name, members, pins);
+    // The password may have changed meanwhile, and that passes over a replica that is not whole.
+    const rewrap: Command[] = key ? [{ kind: 'rewrap', key: await host.commons.keys.recover(key) }] : [];
+    const { state, entries } = firstEntries(entry, name, members, [...pins, ...rewrap]);
     for (const first of entries) storage.segments.append(first);
     await storage.segments.sync();
     const puts = await storage.headers.stale(NO_LOG);

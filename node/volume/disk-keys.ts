@@ -9,6 +9,13 @@ import type { unwrapKey, wrapKey } from '../store/wrapping.ts';
 
 const ESCROW = 'disk key';
 
+function wrongPassword(): CloudfsError {
+  return new CloudfsError(
+    'denied',
+    'The disk is encrypted, and the password is wrong. Correct store.password on its hosts, and restart them.',
+  );
+}
+
 /** `store.password`, and how keys are put under a password. */
 export interface Password {
   text: string;
@@ -58,15 +65,18 @@ export class DiskKeys {
     return undefined;
   }
 
+  /** Insists on the present password, the only one that this host will have after a restart. */
+  async check(wrapped: DiskKey): Promise<void> {
+    if (!(await this.tryOpen(wrapped))) throw wrongPassword();
+  }
+
   async open(wrapped: DiskKey): Promise<Buffer> {
-    const earlier = this.#earlier;
     const key =
-      (await this.tryOpen(wrapped)) ?? (earlier === undefined ? undefined : await this.tryOpen(wrapped, earlier));
-    if (key) return key;
-    throw new CloudfsError(
-      'denied',
-      'The disk is encrypted, and the password is wrong. Correct store.password on its hosts, and restart them.',
-    );
+      (await this.tryOpen(wrapped)) ??
+      (await this.tryOpen(wrapped, this.#earlier)) ??
+      (await this.#openEscrow(wrapped).catch(() => undefined));
+    if (!key) throw wrongPassword();
+    return key;
   }
 
   /** Puts a key under the store's own, which no change of the password affects. */
@@ -78,13 +88,14 @@ export class DiskKeys {
 
   /** For a restore: the key of a stored disk, under this host's password. */
   async recover(stored: DiskKey): Promise<DiskKey> {
-    const { escrow } = stored;
-    const key =
-      escrow && this.storeKeys
-        ? openSecret(await this.storeKeys.find(escrow.id), ESCROW, Buffer.from(escrow.sealed, 'base64'))
-        : await this.open(stored);
+    const key = await this.#openEscrow(stored);
     if (!key) throw damaged("The disk's key in the store is damaged.");
-    return { wrappings: [await this.wrap(key)], escrow: escrow ?? (await this.escrow(key)) };
+    return { ...stored, wrappings: [await this.wrap(key)] };
+  }
+
+  async #openEscrow({ escrow }: DiskKey): Promise<Buffer | undefined> {
+    if (!escrow || !this.storeKeys) return undefined;
+    return openSecret(await this.storeKeys.find(escrow.id), ESCROW, Buffer.from(escrow.sealed, 'base64'));
   }
 
   get #required(): Password {

@@ -194,6 +194,36 @@ test('both passwords open a disk in the middle of a change, and only the new one
     expect(await readWith('new')).toEqual(content);
   }));
 
+test('a host that has taken a new password makes no disk under the old one', () =>
+  story({ hosts: 2 }, async (cluster, missed, told) => {
+    told.node.host.commons.keys.usePassword('new');
+    await expect(create(cluster, [missed, told])).rejects.toThrow('password is wrong');
+  }));
+
+test('every version of a disk that is tiered late restores under a later password, even one that comes meanwhile', () =>
+  tieredStory({ hosts: 1 }, async (cluster, machine) => {
+    const disk = await create(cluster, [machine], 8 * BLOCK);
+    await cluster.write(machine, disk, 0, cluster.bytes(8 * BLOCK));
+    const { scheduler, random, policy, store } = cluster;
+    const copies = [];
+    store.onChange = (kind, name) => kind === 'put' && name.startsWith('manifests/') && copies.push(store.copy());
+    await tier(cluster, disk);
+    expect(copies.length).toBeGreaterThan(1);
+    for (const copy of copies) {
+      const rescuer = new Machine({ scheduler, random, policy, machines: [], store: copy }, 8);
+      await restart(rescuer, 'second');
+      const [{ version }] = await rescuer.ask('stored');
+      if (!version) continue;
+      const { keys } = rescuer.node.host.commons;
+      rescuer.node.replicas.watch(() => keys.usePassword('third'));
+      const { disk: restored } = await rescuer.ask('restore', { source: disk, name: null, target: 1 });
+      await keys.check(volumeOf(rescuer, restored).state.key);
+      await restart(rescuer, 'fourth');
+      await volumeOf(rescuer, restored).storage.encryption.unlock();
+      rescuer.kill();
+    }
+  }));
+
 test('a tiered disk caches only sealed blocks, and restores under whatever password opens the store', () =>
   tieredStory({ policy: { cache: { memoryBytes: 0, diskBytes: SIZE / 8 } } }, async (cluster, a, b, c) => {
     const disk = await create(cluster, [a, b, c]);
