@@ -89,7 +89,7 @@ bandwidth = "8M"
 [store]
 # Where tiered disks are kept: s3://BUCKET/PREFIX, azure://CONTAINER/PREFIX, rados://POOL/PREFIX or file:///PATH.
 # url = "s3://my-bucket/cloudfs"
-# The same on every host. Without it nothing in the store can be read, so keep a copy elsewhere.
+# The same on every host. Without it neither the store nor an encrypted disk can be read, so keep a copy elsewhere.
 # password = "\${MY_STORE_PASSWORD}"
 # For an S3-compatible store. Credentials come from the usual AWS variables and files.
 # endpoint = "https://s3.example.com"

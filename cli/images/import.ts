@@ -85,7 +85,10 @@ export async function importImage(connection: Connection, path: string, options:
   const signal = stopSignal();
   const opener = new SourceOpener(raw, signal);
   try {
-    return await makeDisk(connection, await opener.open(path), options, signal);
+    const source = await opener.open(path);
+    if (options.encrypt && opener.scratch)
+      note(`A plain copy lies in ${opener.scratch} meanwhile, and is deleted but not wiped. TMPDIR sets the place.`);
+    return await makeDisk(connection, source, options, signal);
   } finally {
     if (opener.scratch) await rm(opener.scratch, { recursive: true, force: true });
   }

@@ -5,9 +5,9 @@ import { countSchema, diskIdSchema, versionIdSchema } from './ids.ts';
 
 const none = z.object({});
 
-export const passwordSchema = z.string().trim().min(1, 'it must not be empty').max(1024, 'it is too long');
+const passwordSchema = z.string().trim().min(1, 'it must not be empty').max(1024, 'it is too long');
 
-export const publishingSchema = z.object({
+const publishingSchema = z.object({
   /** What the keys of published files come from, as hex. It opens none of them without its content. */
   secret: z.hex(),
   endpoint: z.object({ kind: z.string(), url: z.string() }).nullable(),
@@ -27,6 +27,8 @@ export const storeProcedures = {
   rewrap: { input: z.object({ disk: diskIdSchema, password: passwordSchema, alone: z.boolean() }), output: none },
   /** The encrypted disks that vote here, and that this host's password does not open. */
   locked: { input: none, output: z.array(z.object({ disk: diskIdSchema, fault: z.string() })) },
+  /** Which of `store.password` and `store.url` this host has. */
+  setup: { input: none, output: z.object({ hasPassword: z.boolean(), hasStore: z.boolean() }) },
   /** Rewraps the store's keys, if there is a store. */
   changePassword: { input: z.object({ password: passwordSchema }), output: none },
   /** Replaces `store.password` until the node stops. */

@@ -38,6 +38,8 @@ export class Attachment {
   readonly waiters = new Waiters();
   /** Once set, every operation fails with it. New clients get a new attachment. */
   failure: Error | undefined;
+  /** Why the last attach was refused, while none has succeeded since. */
+  refusal: Error | undefined;
   size = 0;
   version: VersionId;
   attachments = 0;
@@ -224,7 +226,8 @@ export class Attachment {
   /** Clients that are at work wait, as they do for a majority, until a host has the password. */
   #refused({ failure: { code, message } }: AnswerOf<'refused'>): void {
     this.host.logger.error({ disk: this.disk, reason: message }, 'A disk cannot be opened');
-    if (this.attachments === 0) this.fail(new CloudfsError(code, message));
+    this.refusal = new CloudfsError(code, message);
+    if (this.attachments === 0) this.fail(this.refusal);
   }
 
   #sendAttach(host: HostId): void {
@@ -264,6 +267,7 @@ export class Attachment {
     this.#seen = { term, end };
     this.#wanted = false;
     ({ size: this.size, version: this.version } = answer);
+    this.refusal = undefined;
     this.attachments++;
     this.waiters.check();
     this.#sendSoon();

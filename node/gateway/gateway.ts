@@ -116,7 +116,9 @@ export class Gateway {
     }
     handle.close();
     throw (
-      failure ?? new CloudfsError('unavailable', `Disk ${disk} has no majority of its replicas up. See cloudfs status.`)
+      failure ??
+      attachment.refusal ??
+      new CloudfsError('unavailable', `Disk ${disk} has no majority of its replicas up. See cloudfs status.`)
     );
   }
 

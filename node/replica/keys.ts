@@ -82,11 +82,14 @@ export async function rewrap(primary: Primary, password: string, alone: boolean)
 export async function lockedAmong(replicas: Replica[]): Promise<{ disk: DiskId; fault: string }[]> {
   const locked = [];
   for (const { disk, storage, volume, isVoter, condition } of replicas) {
-    if (!volume?.state.key || !isVoter || condition !== 'member') continue;
+    if (!volume?.state.key || !isVoter || (condition !== 'member' && condition !== 'tentative')) continue;
     const fault = await storage.commons.keys
       .tryOpen(volume.state.key)
       .then(
-        (key) => (key ? null : 'The password is wrong. Correct store.password there, and restart the host.'),
+        (key) =>
+          key
+            ? null
+            : 'The password is wrong. Correct store.password there, and restart the host. If it is right, run `cloudfs change-password` with it.',
         messageOf,
       );
     if (fault !== null) locked.push({ disk, fault });

@@ -115,7 +115,11 @@ export class Journal {
     });
   }
 
-  async #commit({ end, version, floor, objects }: Contents, oldPages = this.manifest?.pages ?? []): Promise<Manifest> {
+  async #commit(contents: Contents, oldPages = this.manifest?.pages ?? []): Promise<Manifest> {
+    const { end, floor, objects } = contents;
+    // A version from before the disk was tiered would have its key under the password of that time only.
+    const { key } = this.primary.volume.state;
+    const version = contents.version && { ...contents.version, state: { ...contents.version.state, key } };
     const { bucket, family, lineage, manifest: before } = this;
     const pageObjects = Math.ceil(this.host.platform.limits.segmentBytes / SEGMENT_BYTES_PER_LISTING);
     const layout = paginate(objects, oldPages, Math.max(MIN_PAGE_OBJECTS, pageObjects));

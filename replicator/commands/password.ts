@@ -7,10 +7,13 @@ import { type StoreProcedures, storeProcedures } from '../../node/api/store-proc
 import { type Disk, isReadable } from '../catalog/disk-view.ts';
 import type { Cluster } from '../cluster.ts';
 import { gather, PROBE } from '../hosts/calls.ts';
+import { poll } from '../time.ts';
 import { takeCensus } from './listings.ts';
 
 const DISKS_AT_ONCE = 8;
 const REWRAP = { timeoutMs: 30_000 } as const;
+/** For followers to take in the new wrappings. */
+const FOLLOWERS_MS = 3000;
 const UNLOCK = { timeoutMs: 5000 } as const;
 
 export function storeCalls({ calls }: Cluster, host: HostId): Call<StoreProcedures> {
@@ -21,12 +24,41 @@ export function storeCalls({ calls }: Cluster, host: HostId): Call<StoreProcedur
 async function encryptedDisks(cluster: Cluster): Promise<Disk[]> {
   const { views } = await takeCensus(cluster);
   for (const view of views.filter(({ live, removed }) => live.length === 0 && !removed)) {
+    if ([...view.reports.values()].some(({ condition }) => condition === 'member')) {
+      throw new CloudfsError('unavailable', `No replica of disk ${view.label} can be read. See \`cloudfs status\`.`);
+    }
     const awaited = cluster.finder.awaited(view);
     if (awaited.length === 0) continue;
     const hosts = cluster.roster.describe(...awaited);
     throw new CloudfsError('unavailable', `Disk ${view.label} is on hosts that are all down: ${hosts}. Start them.`);
   }
   return views.filter(isReadable).filter(({ best, removed }) => best.log.encrypted && !removed);
+}
+
+/** A host that can change the store's password, if there is a store. Not every host need have store.url. */
+async function storeHost(cluster: Cluster): Promise<HostId | undefined> {
+  const { roster, wishes } = cluster;
+  const setups = await gather(roster.ids(), (host) => storeCalls(cluster, host)('setup', {}, PROBE));
+  if (setups.get(roster.self)?.hasPassword === false)
+    throw new CloudfsError('invalid', 'This host has no store.password, so there is no password to change.');
+  const host = [roster.self, ...setups.keys()].find((host) => setups.get(host)?.hasStore);
+  const silent = roster.ids().filter((host) => !setups.has(host) && !wishes.isDrained(host));
+  if (host || silent.length === 0) return host;
+  throw new CloudfsError(
+    'unavailable',
+    `Only a host that is down may know of a store: ${roster.describe(...silent)}. Start it, or drain it if it is gone for good.`,
+  );
+}
+
+/** Another change at the same time, or a disk made through a host that missed this one, leaves keys under another password. */
+async function requireUnlocked(cluster: Cluster, hosts: HostId[], views: Disk[]): Promise<void> {
+  const disks = views.map(({ disk, name }) => ({ id: disk, name }));
+  const problems = await poll(
+    FOLLOWERS_MS,
+    () => lockedOn(cluster, hosts, disks),
+    ({ length }) => length === 0,
+  );
+  if (problems.length > 0) throw new CloudfsError('unavailable', `The change is not complete. ${problems.join(' ')}`);
 }
 
 async function rewrapAll(cluster: Cluster, password: string, alone: boolean): Promise<Disk[]> {
@@ -54,10 +86,12 @@ export async function changePassword(
 ): Promise<{ missed: HostAddress[]; disks: number; unchanged: { disk: DiskId; name: string | null }[] }> {
   const { roster } = cluster;
   try {
+    const keeper = await storeHost(cluster);
     await rewrapAll(cluster, password, false);
-    await storeCalls(cluster, roster.self)('changePassword', { password }, { timeoutMs: Infinity });
+    if (keeper) await storeCalls(cluster, keeper)('changePassword', { password }, { timeoutMs: Infinity });
     const told = await gather(roster.ids(), (host) => storeCalls(cluster, host)('usePassword', { password }, PROBE));
     const views = await rewrapAll(cluster, password, true);
+    await requireUnlocked(cluster, [...told.keys()], views);
     const unchanged = views.filter(({ live, frozen }) => live.length === 0 || frozen.length > 0);
     return {
       missed: roster.ids().flatMap((host) => (told.has(host) ? [] : roster.addressOf(host))),
@@ -74,7 +108,11 @@ export async function changePassword(
 export async function passwordProblems(cluster: Cluster, disks: DiskInfo[]): Promise<string[]> {
   const replicas = disks.filter(({ encrypted }) => encrypted).flatMap((disk) => disk.replicas);
   const hosts = new Set(replicas.filter(({ state }) => state !== 'offline').map(({ host }) => host));
-  const answers = await gather([...hosts], (host) => storeCalls(cluster, host)('locked', {}, UNLOCK));
+  return lockedOn(cluster, [...hosts], disks);
+}
+
+async function lockedOn(cluster: Cluster, hosts: HostId[], disks: Pick<DiskInfo, 'id' | 'name'>[]): Promise<string[]> {
+  const answers = await gather(hosts, (host) => storeCalls(cluster, host)('locked', {}, UNLOCK));
   const labelOf = (disk: DiskId): string => disks.find(({ id }) => id === disk)?.name ?? disk;
   return [...answers].flatMap(([host, locked]) => {
     const labels = locked.map(({ disk }) => labelOf(disk)).join(', ');

@@ -106,7 +106,10 @@ test('an encrypted disk is imported, published, cloned, tiered and restored afte
   await client.flush();
   expect((await copyOut(host, 'vm')).equals(secret)).toBe(true);
   await host.cli('tier', 'vm', '--wait');
-  await host.api('changePassword', { password: NEW });
+  const storeless = await origin.newHost({ env: { CLOUDFS_STORE_URL: undefined } });
+  await origin.start([storeless]);
+  await origin.acquainted();
+  await storeless.api('changePassword', { password: NEW });
   await host.kill();
 
   await rescuer.cli('restore', 'vm', '--replicas', '1');
