@@ -22,7 +22,11 @@ const options = { timeout: 600_000 + jobs.length * rounds * seconds * 10_000 };
 
 /** Each round visits every target in turn, so that a slow spell of the machine hits them all. */
 async function compare(title: string, targets: Target[], withAims = false): Promise<void> {
-  for (const target of targets) await measure(target, SEQUENTIAL_WRITES, size);
+  for (const target of targets) {
+    await measure(target, SEQUENTIAL_WRITES, size);
+    // V8 takes some thousands of requests to compile the write path, which a VM's disk is long past.
+    await measure(target, jobs[0], size, ...lasting(rounds * seconds));
+  }
   const [first, ...others] = targets.map(({ name }) => name);
   const heading = [
     `${first} IOPS`,
