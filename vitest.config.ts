@@ -1,5 +1,8 @@
 import { defineConfig } from 'vitest/config';
 
+// No test leaves the machine, and this would have each of thousands of processes parse a store of certificates.
+delete process.env.NODE_EXTRA_CA_CERTS;
+
 export default defineConfig({
   test: {
     include: [process.env.BENCH ? 'test/bench/*.test.ts' : 'test/{unit,sim,e2e}/**/*.test.ts'],

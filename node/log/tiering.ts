@@ -18,7 +18,7 @@ export const tieringSchema = z.object({
 export type Tiering = z.infer<typeof tieringSchema>;
 
 /** What the last collection in the store went by, from which a replica can tell that another is due. */
-export const collectedSchema = z.object({
+const collectedSchema = z.object({
   floor: countSchema,
   version: versionIdSchema,
   churn: countSchema,

@@ -13,7 +13,7 @@ import { Connection, TICK_MS } from './connection.ts';
 import { encodeFrame, MAX_FRAME_BYTES } from './frames.ts';
 import type { Lane, Network, Receiver } from './network.ts';
 
-export const QUEUE_BYTES: Record<Lane, number> = { control: 2 ** 20, bulk: 128 * 2 ** 20 };
+const QUEUE_BYTES: Record<Lane, number> = { control: 2 ** 20, bulk: 128 * 2 ** 20 };
 /** TCP repeats a lost SYN ever more slowly, so a fresh attempt finds a healed network sooner. */
 const CONNECT_TIMEOUT_MS = 750;
 const HANDSHAKE_TIMEOUT_MS = 3000;
