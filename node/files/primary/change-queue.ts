@@ -102,11 +102,12 @@ export class ChangeQueue {
   /** Undefined if the job has to wait for blocks, while the others go on. */
   #attempt(job: Job, entry: Transaction): (() => void) | undefined {
     try {
-      this.blocks.restore(job.fetched);
-      const tree = new Tree(entry, this.surroundings);
-      const settle = job.attempt(tree);
-      entry.take(tree.finish());
-      return settle;
+      return this.blocks.attempt(job.fetched, () => {
+        const tree = new Tree(entry, this.surroundings);
+        const settle = job.attempt(tree);
+        entry.take(tree.finish());
+        return settle;
+      });
     } catch (error) {
       if (!(error instanceof Missing)) return () => job.reject(error);
       this.blocks.fetch(error, job.fetched).then(

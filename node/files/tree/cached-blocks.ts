@@ -31,6 +31,8 @@ export class BlockCache {
 export abstract class CachedBlocks implements BlockSource {
   readonly #cache: BlockCache['blocks'];
   readonly #prefix: string;
+  /** Of the operation whose attempt is running. */
+  #fetched: Fetched | undefined;
 
   constructor(cache: BlockCache) {
     this.#cache = cache.blocks;
@@ -47,14 +49,14 @@ export abstract class CachedBlocks implements BlockSource {
 
   read(block: number): Buffer {
     const place = this.placeOf(block);
-    const bytes = place === 0 ? ZERO_BLOCK : this.#cache.get(this.#prefix + place);
+    const bytes = place === 0 ? ZERO_BLOCK : this.#atHand(this.#prefix + place);
     if (bytes) return bytes;
     if (this.isHole(block)) return ZERO_BLOCK;
     throw new Missing([block]);
   }
 
   need(blocks: number[]): void {
-    const missing = blocks.filter((block) => !this.isHole(block) && !this.#cache.has(this.#keyOf(block)));
+    const missing = blocks.filter((block) => !this.isHole(block) && !this.#atHand(this.#keyOf(block)));
     if (missing.length > 0) throw new Missing([...new Set(missing)]);
   }
 
@@ -67,22 +69,28 @@ export abstract class CachedBlocks implements BlockSource {
     const fetchOne = async (block: number): Promise<void> => {
       const key = this.#keyOf(block);
       // A copy, since the bytes may be a part of something much larger.
-      fetched.set(key, copyOf(await this.load(block)));
+      const bytes = copyOf(await this.load(block));
+      fetched.set(key, bytes);
+      this.#cache.set(key, bytes);
     };
     await Promise.all(blocks.map((block) => limit(fetchOne, block)));
   }
 
-  /** Comes just before each attempt. */
-  restore(fetched: Fetched): void {
-    for (const [key, bytes] of fetched) this.#cache.set(key, bytes);
+  /** Runs `job` once, with what was fetched for it at hand. That may be more than the cache holds. */
+  attempt<Result>(fetched: Fetched, job: () => Result): Result {
+    this.#fetched = fetched;
+    try {
+      return job();
+    } finally {
+      this.#fetched = undefined;
+    }
   }
 
   /** Runs `job` until it has every block that it reads. Its last attempt runs without a pause. */
   async run<Result>(job: () => Result): Promise<Awaited<Result>> {
     for (const fetched: Fetched = new Map(); ;) {
-      this.restore(fetched);
       try {
-        return await job();
+        return await this.attempt(fetched, job);
       } catch (error) {
         if (!(error instanceof Missing)) throw error;
         await this.fetch(error, fetched);
@@ -100,6 +108,10 @@ export abstract class CachedBlocks implements BlockSource {
 
   protected keep(block: number, bytes: Buffer): void {
     if (this.placeOf(block) !== 0) this.#cache.set(this.#keyOf(block), bytes);
+  }
+
+  #atHand(key: string): Buffer | undefined {
+    return this.#cache.get(key) ?? this.#fetched?.get(key);
   }
 
   #keyOf(block: number): string {
