@@ -1,6 +1,8 @@
 import { BLOCK_BYTES } from '../../log/entry.ts';
+import { damaged } from '../../platform/format.ts';
 import { type Inode, PIECE_BYTES } from './inode.ts';
 import { isZero, LAST_ZONE, MAX_FILES, TABLE_BLOCKS, TABLES_BLOCK, ZERO_BLOCK, type Zone, ZONES } from './layout.ts';
+import { checkStored } from './ranges.ts';
 import { addUsedBlocks, allocate, free } from './superblock.ts';
 import { copyOf, type Transaction } from './transaction.ts';
 
@@ -25,6 +27,10 @@ export interface Span {
 
 function placeOf({ zone, region }: Piece, block: number): number {
   return zone.first + region * zone.blocks + (block % zone.blocks);
+}
+
+function miscounted(): Error {
+  return damaged('A region has more data than its file counts.');
 }
 
 /** The blocks of one file, directory or symbolic link. All that lies past a file's size is zeros. */
@@ -94,13 +100,17 @@ export class Content {
   #put(first: number, data: Buffer, isLent: boolean): void {
     const piece = this.#pieceOf(first);
     if (piece.used === 0) piece.region = allocate(this.blocks, piece.zone);
-    let used = piece.used;
+    let kept = piece.used;
+    let filled = 0;
     for (let at = 0, place = placeOf(piece, first); at < data.length; at += BLOCK_BYTES, place++) {
       const bytes = data.length === BLOCK_BYTES ? data : data.subarray(at, at + BLOCK_BYTES);
-      used += Number(this.blocks.isHole(place)) - Number(isZero(bytes));
+      if (!this.blocks.isHole(place)) kept--;
+      if (!isZero(bytes)) filled++;
       this.blocks.put(place, bytes, isLent);
     }
-    this.#store(piece, used);
+    // The region might be freed with this very write in it.
+    if (kept < 0) throw miscounted();
+    this.#store(piece, kept + filled);
   }
 
   /** Makes holes of the piece from `block` on. It has no data past `end`. */
@@ -112,11 +122,19 @@ export class Content {
       const dropped = this.blocks.used(place, place + count)[Symbol.iterator]();
       for (used = piece.used; !dropped.next().done;) used--;
     }
+    if (used < 0) throw miscounted();
     this.blocks.trim(place, count);
     this.#store(piece, used);
   }
 
   #pieceOf(block: number): Piece {
+    const piece = this.#readPiece(block);
+    checkStored(piece.region, piece.zone.capacity, "A file's region");
+    if (piece.used * BLOCK_BYTES > this.inode.attributes.usedBytes) throw miscounted();
+    return piece;
+  }
+
+  #readPiece(block: number): Piece {
     const small = ZONES.findIndex((zone) => block < zone.blocks);
     const zone = ZONES[small];
     if (zone) {

@@ -3,7 +3,7 @@ import { damaged } from '../../platform/format.ts';
 import { FileError } from '../errors.ts';
 import { type Attributes, type ByteString, type DirectoryEntry, FILE_TYPES, type FileId } from '../file-system.ts';
 import type { Content } from './content.ts';
-import type { Inode } from './inode.ts';
+import { type Inode, readId } from './inode.ts';
 import type { Tree } from './tree.ts';
 
 /*
@@ -26,6 +26,10 @@ const KEYS_PER_HASH = 8;
 const HEADER_BYTES = 2;
 const RECORD_BYTES = 14;
 const MAX_RECORDS_BYTES = BLOCK_BYTES - HEADER_BYTES;
+/** Two empty siblings merge, so the empty buckets between two names all lie beside the paths to those. */
+const MAX_EMPTY_RUN = 2 * HASH_BITS;
+/** A client that was given one of these might be led out of the directory. */
+const FORBIDDEN_NAME = /^\.{0,2}$|[/\0]/;
 const NO_RECORDS = Buffer.alloc(0);
 
 interface Bucket {
@@ -61,7 +65,9 @@ function nameAt(records: Buffer, at: number): ByteString {
 function entryAt(records: Buffer, at: number): DirectoryEntry {
   const type = FILE_TYPES[records.readUInt8(at + 12)];
   if (!type) throw damaged('A directory entry has an unknown type.');
-  return { name: nameAt(records, at), id: records.readDoubleLE(at + 4), type, cookie: records.readUInt32LE(at) };
+  const name = nameAt(records, at);
+  if (FORBIDDEN_NAME.test(name)) throw damaged('A directory entry has a name that no file can have.');
+  return { name, id: readId(records, at + 4), type, cookie: records.readUInt32LE(at) };
 }
 
 function recordOf(key: number, name: ByteString, { id, type }: Attributes): Buffer {
@@ -77,6 +83,18 @@ function recordOf(key: number, name: ByteString, { id, type }: Attributes): Buff
 /** The first key past those of a node. */
 function endOf(node: number, depth: number): number {
   return (node - 2 ** depth + 1) * 2 ** (HASH_BITS - depth) * KEYS_PER_HASH;
+}
+
+/** Splits and listings come to an end only if the keys rise, and are all their node's. */
+function checkBucket(node: number, records: Buffer): Buffer {
+  const depth = 31 - Math.clz32(node);
+  let least = Math.max(endOf(node - 1, depth), KEYS_PER_HASH);
+  let at = 0;
+  for (; at + RECORD_BYTES <= records.length && records.readUInt32LE(at) >= least; at = after(records, at)) {
+    least = records.readUInt32LE(at) + 1;
+  }
+  if (at !== records.length || least > endOf(node, depth)) throw damaged("A directory's records are out of order.");
+  return records;
 }
 
 export class Directory {
@@ -95,13 +113,15 @@ export class Directory {
 
   find(name: ByteString): FileId | undefined {
     const { records, at } = this.#locate(name);
-    return at === undefined ? undefined : records.readDoubleLE(at + 4);
+    return at === undefined ? undefined : readId(records, at + 4);
   }
 
   /** The entries whose keys are above `cookie`, in order. */
   *entries(cookie: number): Generator<DirectoryEntry> {
-    for (let key = cookie + 1; key < endOf(1, 0);) {
+    for (let key = cookie + 1, emptyRun = 0; key < endOf(1, 0);) {
       const { node, depth, records } = this.#bucketOf(Math.floor(key / KEYS_PER_HASH));
+      emptyRun = records.length === 0 ? emptyRun + 1 : 0;
+      if (emptyRun > MAX_EMPTY_RUN) throw damaged('A directory has too many empty buckets.');
       for (let at = seek(records, key); at < records.length; at = after(records, at)) yield entryAt(records, at);
       key = endOf(node, depth);
     }
@@ -173,7 +193,7 @@ export class Directory {
   #read(node: number): Buffer | undefined {
     const block = this.#content.read(node);
     const end = block.readUInt16LE(0);
-    return end === 0 ? undefined : block.subarray(HEADER_BYTES, end);
+    return end === 0 ? undefined : checkBucket(node, block.subarray(HEADER_BYTES, end));
   }
 
   #write(node: number, records: Buffer | undefined): void {

@@ -14,13 +14,10 @@ import {
 import type { Span } from './content.ts';
 import type { Inode } from './inode.ts';
 import { isInGroup, isOwner, requireRights, rightsOf, SET_GID, withoutPrivileges } from './permissions.ts';
+import { checkNumber } from './ranges.ts';
 import type { Tree } from './tree.ts';
 
 // The operations on one file. With `isOpen`, the caller's rights were checked when it opened the file.
-
-export function checkNumber(value: number | undefined, limit = 2 ** 32): void {
-  if (value !== undefined && !(Number.isInteger(value) && value >= 0 && value < limit)) throw new FileError('EINVAL');
-}
 
 function checkTime(time: Time | 'now' | undefined): void {
   if (typeof time !== 'object') return;

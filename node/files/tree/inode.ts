@@ -1,6 +1,7 @@
 import { damaged } from '../../platform/format.ts';
-import { type Attributes, FILE_TYPES, type FileId, type Time } from '../file-system.ts';
+import { type Attributes, FILE_TYPES, type FileId, MAX_FILE_BYTES, type Time } from '../file-system.ts';
 import { ZONES } from './layout.ts';
+import { checkStored } from './ranges.ts';
 
 /*
  * An inode, little-endian. A free one is zeros. Its first 84 bytes are its attributes, which replies hold too.
@@ -29,12 +30,27 @@ export interface Inode {
 }
 
 function readTime(bytes: Buffer, at: number): Time {
-  return { seconds: bytes.readDoubleLE(at), nanoseconds: bytes.readUInt32LE(at + 8) };
+  const seconds = bytes.readDoubleLE(at);
+  checkStored(Math.abs(seconds), Infinity, "A file's time");
+  return { seconds, nanoseconds: checkStored(bytes.readUInt32LE(at + 8), 1e9, "A file's time") };
 }
 
 function writeTime(bytes: Buffer, { seconds, nanoseconds }: Time, at: number): void {
   bytes.writeDoubleLE(seconds, at);
   bytes.writeUInt32LE(nanoseconds, at + 8);
+}
+
+/** Before storing too, since a change to a damaged tree may take a number out of its range. */
+function checked(file: Attributes): Attributes {
+  checkStored(file.mode, 0o10000, "A file's mode");
+  checkStored(file.links, 2 ** 32, "A file's count of links");
+  checkStored(file.size, MAX_FILE_BYTES + 1, "A file's size");
+  checkStored(file.usedBytes, MAX_FILE_BYTES + 1, "A file's count of bytes used");
+  return file;
+}
+
+export function readId(bytes: Buffer, at: number): FileId {
+  return checkStored(bytes.readDoubleLE(at), 2 ** 53, "A file's ID");
 }
 
 export function readAttributes(bytes: Buffer, at: number): Attributes {
@@ -77,15 +93,15 @@ export function readInode(bytes: Buffer, at: number): Inode {
   const pieces: number[] = [];
   for (let index = 0; index < 2 * ZONES.length; index++) pieces.push(bytes.readUInt32LE(at + PIECES_AT + index * 4));
   return {
-    attributes: readAttributes(bytes, at),
-    parent: bytes.readDoubleLE(at + 88),
+    attributes: checked(readAttributes(bytes, at)),
+    parent: readId(bytes, at + 88),
     verifier: bytes.toString('hex', at + 96, at + 104),
     pieces,
   };
 }
 
 export function writeInode(bytes: Buffer, { attributes, parent, verifier, pieces }: Inode, at: number): void {
-  writeAttributes(bytes, attributes, at);
+  writeAttributes(bytes, checked(attributes), at);
   bytes.writeDoubleLE(parent, at + 88);
   bytes.write(verifier, at + 96, 8, 'hex');
   pieces.forEach((value, index) => bytes.writeUInt32LE(value, at + PIECES_AT + index * 4));

@@ -1,3 +1,4 @@
+import { damaged } from '../../platform/format.ts';
 import { FileError } from '../errors.ts';
 import {
   type ByteString,
@@ -15,9 +16,10 @@ import {
   WRITE,
 } from '../file-system.ts';
 import { Directory } from './directory.ts';
-import { checkNumber, setAttributes } from './files.ts';
+import { setAttributes } from './files.ts';
 import { type Inode, NO_VERIFIER } from './inode.ts';
 import { modeInGroup, requireRemovable, requireRights, rightsOf, SET_GID } from './permissions.ts';
+import { checkNumber } from './ranges.ts';
 import type { Tree } from './tree.ts';
 
 // The operations on names. Where several things are wrong, they are checked in the order that Linux checks them.
@@ -51,7 +53,7 @@ function find(tree: Tree, directory: Directory, name: ByteString): Inode | undef
   if (name.length > MAX_NAME_BYTES) throw new FileError('ENAMETOOLONG');
   if (name.includes('/') || name.includes('\0')) throw new FileError('EINVAL');
   const id = name === '..' ? directory.inode.parent : directory.find(name);
-  return id === undefined ? undefined : tree.inode(id);
+  return id === undefined ? undefined : tree.follow(id);
 }
 
 export function lookup(tree: Tree, directory: Directory, name: ByteString): Inode {
@@ -84,7 +86,7 @@ export function list(
   }
   if (request.withAttributes && rightsOf(caller, attributes) & EXECUTE) {
     tree.needInodes(listing.entries.map(({ id }) => id));
-    for (const entry of listing.entries) entry.attributes = tree.inode(entry.id).attributes;
+    for (const entry of listing.entries) entry.attributes = tree.follow(entry.id).attributes;
   }
   return listing;
 }
@@ -188,7 +190,12 @@ export function remove(tree: Tree, caller: Caller, directory: Directory, name: B
 
 function contains(tree: Tree, ancestor: Inode, { inode }: Directory): boolean {
   if (!isDirectory(ancestor)) return false;
-  for (let at = inode; at.attributes.id !== ROOT; at = tree.inode(at.parent)) if (at === ancestor) return true;
+  const passed = new Set<Inode>();
+  for (let at = inode; at.attributes.id !== ROOT; at = tree.follow(at.parent)) {
+    if (at === ancestor) return true;
+    if (passed.has(at)) throw damaged('A directory lies within itself.');
+    passed.add(at);
+  }
   return false;
 }
 

@@ -1,6 +1,7 @@
-import { BLOCK_BYTES } from '../../log/entry.ts';
+import { BLOCK_BYTES, MAX_BLOCKS } from '../../log/entry.ts';
 import { FileError } from '../errors.ts';
 import { INODE_POOL, type Pool, STACK_BLOCKS, STACKS_BLOCK, SUPERBLOCK } from './layout.ts';
+import { checkStored } from './ranges.ts';
 import type { Transaction } from './transaction.ts';
 
 /*
@@ -27,7 +28,8 @@ export class Stack {
   }
 
   get height(): number {
-    return this.blocks.read(SUPERBLOCK).readUInt32LE(this.#at);
+    const height = this.blocks.read(SUPERBLOCK).readUInt32LE(this.#at);
+    return checkStored(height, STACK_BLOCKS * PER_BLOCK + 1, "A stack's height");
   }
 
   get(index: number): number {
@@ -63,13 +65,16 @@ function issuedAt(pool: Pool): number {
   return STACKS_AT + pool.stack * 8 + 4;
 }
 
+function issuedBy(blocks: Transaction, pool: Pool): number {
+  return checkStored(blocks.read(SUPERBLOCK).readUInt32LE(issuedAt(pool)), pool.capacity + 1, "A pool's count");
+}
+
 export function allocate(blocks: Transaction, pool: Pool): number {
+  const issued = issuedBy(blocks, pool);
   const returned = new Stack(blocks, pool.stack);
-  if (returned.height > 0) return returned.remove(returned.height - 1);
-  const superblock = blocks.edit(SUPERBLOCK);
-  const issued = superblock.readUInt32LE(issuedAt(pool));
+  if (returned.height > 0) return checkStored(returned.remove(returned.height - 1), issued, 'A free inode or region');
   if (issued === pool.capacity) throw new FileError('ENOSPC', 'The volume has as many files of this size as it can.');
-  superblock.writeUInt32LE(issued + 1, issuedAt(pool));
+  blocks.edit(SUPERBLOCK).writeUInt32LE(issued + 1, issuedAt(pool));
   return issued;
 }
 
@@ -79,13 +84,16 @@ export function free(blocks: Transaction, pool: Pool, number: number): void {
 
 /** Not counting the root. */
 export function fileCount(blocks: Transaction): number {
-  return blocks.read(SUPERBLOCK).readUInt32LE(issuedAt(INODE_POOL)) - new Stack(blocks, INODE_POOL.stack).height;
+  const count = issuedBy(blocks, INODE_POOL) - new Stack(blocks, INODE_POOL.stack).height;
+  return checkStored(count, Infinity, "The volume's count of files");
 }
 
 export function usedBlocks(blocks: Transaction): number {
-  return blocks.read(SUPERBLOCK).readDoubleLE(0);
+  return checkStored(blocks.read(SUPERBLOCK).readDoubleLE(0), MAX_BLOCKS, "The volume's count of blocks");
 }
 
+/** Only `df` relies on the total, so a damaged one stops no change. */
 export function addUsedBlocks(blocks: Transaction, count: number): void {
-  blocks.edit(SUPERBLOCK).writeDoubleLE(usedBlocks(blocks) + count, 0);
+  const superblock = blocks.edit(SUPERBLOCK);
+  superblock.writeDoubleLE(superblock.readDoubleLE(0) + count, 0);
 }

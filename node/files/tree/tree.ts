@@ -1,9 +1,11 @@
 import { BLOCK_BYTES } from '../../log/entry.ts';
+import { damaged } from '../../platform/format.ts';
 import { FileError } from '../errors.ts';
 import { type Attributes, type FileId, type FileType, ROOT, type Time } from '../file-system.ts';
 import { Content } from './content.ts';
 import { type Inode, INODE_BYTES, NO_VERIFIER, readInode, writeInode } from './inode.ts';
 import { INODE_POOL, INODES_BLOCK, MAX_FILES, ORPHAN_STACK } from './layout.ts';
+import { checkStored } from './ranges.ts';
 import { allocate, free, Stack } from './superblock.ts';
 import { type BlockSource, Transaction } from './transaction.ts';
 
@@ -27,7 +29,9 @@ export function timeOf(milliseconds: number): Time {
 }
 
 function justAfter({ seconds, nanoseconds }: Time): Time {
-  return nanoseconds < 999_999_999 ? { seconds, nanoseconds: nanoseconds + 1 } : timeOf((seconds + 1) * 1000);
+  return nanoseconds < 999_999_999
+    ? { seconds, nanoseconds: nanoseconds + 1 }
+    : { seconds: seconds + 1, nanoseconds: 0 };
 }
 
 export function compareTimes(a: Time, b: Time): number {
@@ -40,6 +44,11 @@ function blockOf(id: FileId): number {
 
 function positionOf(id: FileId): number {
   return (id % INODES_PER_BLOCK) * INODE_BYTES;
+}
+
+/** The root has none, and so is never freed. */
+function poolNumberOf(id: FileId): number {
+  return checkStored((id % MAX_FILES) - FIRST_SLOT, INODE_POOL.capacity, "A deleted file's ID");
 }
 
 function newInode(id: FileId, type: FileType, mode: number, parent: FileId, time: Time): Inode {
@@ -80,9 +89,17 @@ export class Tree {
     return (this.#now ??= this.surroundings.now());
   }
 
+  /** For an ID that a client gave. */
   inode(id: FileId): Inode {
-    let inode = this.#inodes.get(id);
-    if (!inode) this.#inodes.set(id, (inode = this.#load(id)));
+    const inode = this.#find(id);
+    if (!inode) throw new FileError('ESTALE');
+    return inode;
+  }
+
+  /** For an ID that the tree itself holds, which cannot be stale. */
+  follow(id: FileId): Inode {
+    const inode = this.#find(id);
+    if (!inode) throw damaged('The tree refers to a file that it lacks.');
     return inode;
   }
 
@@ -97,6 +114,8 @@ export class Tree {
   /** The generation is random, so that an ID does not come back even after a rollback or a lost entry. */
   add(type: FileType, mode: number, parent: FileId): Inode {
     const slot = FIRST_SLOT + allocate(this.blocks, INODE_POOL);
+    const storedId = this.blocks.read(blockOf(slot)).readDoubleLE(positionOf(slot));
+    if (storedId !== 0) throw damaged('An inode that is listed as free is in use.');
     const id = slot + Math.floor(this.surroundings.random() * GENERATIONS) * MAX_FILES;
     const inode = newInode(id, type, mode, parent, this.now);
     this.#changed.add(inode);
@@ -136,7 +155,9 @@ export class Tree {
     const orphans = new Stack(this.blocks, ORPHAN_STACK);
     for (let index = orphans.height - 1; index >= 0; index--) {
       if (this.blocks.size >= maxSize) return false;
-      if (!this.surroundings.mayBeOpen(orphans.get(index))) this.#delete(this.inode(orphans.remove(index)));
+      const id = orphans.get(index);
+      if (id === 0) throw damaged('The list of deleted files has a gap.');
+      if (!this.surroundings.mayBeOpen(id)) this.#delete(this.follow(orphans.remove(index)));
     }
     return true;
   }
@@ -150,20 +171,28 @@ export class Tree {
     return this.blocks;
   }
 
-  #load(id: FileId): Inode {
-    if (Number.isSafeInteger(id) && id > 0) {
-      const block = this.blocks.read(blockOf(id));
-      if (block.readDoubleLE(positionOf(id)) === id) return readInode(block, positionOf(id));
-    }
-    if (id === ROOT) return newInode(ROOT, 'directory', EMPTY_ROOT_MODE, ROOT, this.surroundings.madeAt);
-    throw new FileError('ESTALE');
+  #find(id: FileId): Inode | undefined {
+    const inode = this.#inodes.get(id) ?? this.#load(id);
+    if (inode) this.#inodes.set(id, inode);
+    return inode;
+  }
+
+  #load(id: FileId): Inode | undefined {
+    if (!Number.isSafeInteger(id) || id <= 0) return undefined;
+    const block = this.blocks.read(blockOf(id));
+    const storedId = block.readDoubleLE(positionOf(id));
+    if (storedId === id) return readInode(block, positionOf(id));
+    if (id !== ROOT) return undefined;
+    if (storedId !== 0) throw damaged("The root's inode is another file's.");
+    return newInode(ROOT, 'directory', EMPTY_ROOT_MODE, ROOT, this.surroundings.madeAt);
   }
 
   #delete(inode: Inode): void {
-    const { id } = inode.attributes;
+    const { id, links } = inode.attributes;
+    if (links > 0) throw damaged('A file that is listed as deleted has a name.');
     this.content(inode).resize(0);
     this.#changed.delete(inode);
     this.blocks.edit(blockOf(id)).fill(0, positionOf(id), positionOf(id) + INODE_BYTES);
-    free(this.blocks, INODE_POOL, (id % MAX_FILES) - FIRST_SLOT);
+    free(this.blocks, INODE_POOL, poolNumberOf(id));
   }
 }
