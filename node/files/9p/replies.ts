@@ -1,3 +1,4 @@
+import { BLOCK_BYTES } from '../../log/entry.ts';
 import {
   type Attributes,
   type ByteString,
@@ -15,7 +16,6 @@ export type Identity = Pick<Attributes, 'id' | 'type'>;
 const QID_BYTES = 13;
 /** qid cookie:8 type:1, and the length of the name */
 export const ENTRY_BYTES = QID_BYTES + 11;
-const BLOCK_BYTES = 4096;
 const SECTOR_BYTES = 512;
 /** Programs size their buffers by it, and each buffer costs a round trip. */
 const PREFERRED_IO_BYTES = 65_536;

@@ -172,8 +172,10 @@ export class Mount implements FileSystem, Client {
     try {
       const [file] = results.files.parse((await this.call(operationFor(number))).result);
       const hold = new Hold(this, number, { ...caller, request: undefined }, mode, file);
-      if (this.#closed) this.backend.call(this, { kind: 'release', hold: number }).catch(() => undefined);
-      if (this.#closed) throw new FileError('EBADF');
+      if (this.#closed) {
+        this.backend.call(this, { kind: 'release', hold: number }).catch(() => undefined);
+        throw new FileError('EBADF');
+      }
       this.holds.add(hold);
       return hold;
     } catch (error) {

@@ -1,8 +1,15 @@
 import { LRUCache } from 'lru-cache';
 import { CloudfsError, messageOf } from '../../api/errors.ts';
 import { FileError } from '../errors.ts';
-import type { ByteString, Caller, FileId, FileSystem, FileVolumes } from '../file-system.ts';
-import { MAX_IO_BYTES, ROOT } from '../file-system.ts';
+import {
+  type ByteString,
+  type Caller,
+  type FileId,
+  type FileSystem,
+  type FileVolumes,
+  MAX_IO_BYTES,
+  ROOT,
+} from '../file-system.ts';
 import type { Client, Procedure, Program } from './program.ts';
 import { type Call, type Encoded, Flavor, success } from './rpc.ts';
 import { Status, statusOf } from './status.ts';

@@ -1,11 +1,11 @@
 /** The procedures of NFS that change nothing. */
+import { BLOCK_BYTES } from '../../log/entry.ts';
 import { EXECUTE, MAX_FILE_BYTES, MAX_IO_BYTES, MAX_LINKS, MAX_NAME_BYTES, READ, WRITE } from '../file-system.ts';
 import { ok, type Operation, readName } from './arguments.ts';
 import { MAX_LISTING_BYTES } from './listing.ts';
 
 const Access = { read: 0x01, lookup: 0x02, modify: 0x04, extend: 0x08, delete: 0x10, execute: 0x20 } as const;
 const Property = { links: 0x01, symlinks: 0x02, homogeneous: 0x08, canSetTime: 0x10 } as const;
-const BLOCK_BYTES = 4096;
 
 export const getAttributes: Operation = async ({ volume, file }) => {
   const attributes = await volume.files.attributes(file);

@@ -29,7 +29,7 @@ export const Status = {
   JUKEBOX: 10_008,
 } as const;
 
-export type StatusName = keyof typeof Status;
+type StatusName = keyof typeof Status;
 
 export class NfsError extends Error {
   override readonly name = 'NfsError';
