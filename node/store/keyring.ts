@@ -5,7 +5,7 @@ import { damaged } from '../platform/format.ts';
 import { Serial } from '../platform/serial.ts';
 import { KEY_BYTES } from './cipher.ts';
 import { keyIdOf } from './sealed.ts';
-import type { Store } from './store.ts';
+import { listTwice, type Store } from './store.ts';
 import { unwrapKey, wrapKey } from './wrapping.ts';
 
 /** A store's data keys. Calls fail with `denied` for a wrong password, or as the store does. */
@@ -82,10 +82,8 @@ export class Keyring implements Keys {
   }
 
   async #list(): Promise<Wrappings> {
-    const names = [];
-    for await (const { name } of this.store.list('keys/')) names.push(name);
     const wrappings: Wrappings = new Map();
-    for (const name of names.sort()) {
+    for (const name of await listTwice(this.store, 'keys/')) {
       const id = WRAPPING.exec(name)?.[1];
       if (id !== undefined) wrappings.set(id, [...(wrappings.get(id) ?? []), name]);
     }

@@ -45,6 +45,16 @@ export interface Store {
   close(): Promise<void>;
 }
 
+/**
+ * For objects that are replaced by putting one and then deleting another. A listing that overlaps that may miss both, and
+ * the next then has the new one. The names ascend, and some may be gone.
+ */
+export async function listTwice(store: Store, prefix: string, signal?: AbortSignal): Promise<string[]> {
+  const names = new Set<string>();
+  for (let pass = 0; pass < 2; pass++) for await (const { name } of store.list(prefix, signal)) names.add(name);
+  return [...names].sort();
+}
+
 export function isObjectName(name: string): boolean {
   return name.split('/').every((part) => /^[\w-][\w.-]*$/.test(part));
 }

@@ -5,6 +5,7 @@ import { CloudfsError, codeOf } from '../api/errors.ts';
 import { parseJson } from '../platform/format.ts';
 import type { Host } from '../replica/host.ts';
 import type { SealedStore } from '../store/sealed-store.ts';
+import { listTwice } from '../store/store.ts';
 
 const PARALLEL_DELETES = 8;
 const PROBE_MS = 4000;
@@ -51,6 +52,11 @@ export class Bucket {
     const names: string[] = [];
     for await (const { name } of this.sealed.store.list(prefix, this.signal)) names.push(name);
     return names.sort();
+  }
+
+  /** For finding the newest manifest or claim, which one listing may miss. */
+  async listTwice(prefix: string): Promise<string[]> {
+    return listTwice(this.sealed.store, prefix, this.signal);
   }
 
   async delete(names: string[]): Promise<void> {

@@ -73,7 +73,7 @@ export async function claim(
 /** Whether no sweep can have deleted an object of this manifest yet. */
 export async function isStillClaimed(bucket: Bucket, family: Token, manifest: string): Promise<boolean> {
   const { lineage, order } = parseName(manifest);
-  const newest = (await bucket.list(claimsOf(family, lineage))).at(-1);
+  const newest = (await bucket.listTwice(claimsOf(family, lineage))).at(-1);
   return newest !== undefined && parseName(newest).order <= order;
 }
 

@@ -19,7 +19,7 @@ export async function newestVersion(
   listed?: string[],
 ): Promise<{ lineage: Lineage; state: State } | undefined> {
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
-    const names = (attempt === 0 ? listed : undefined) ?? (await bucket.list(`${MANIFESTS}${disk}/`));
+    const names = (attempt === 0 ? listed : undefined) ?? (await bucket.listTwice(`${MANIFESTS}${disk}/`));
     const newest = [...new Map(names.map((name) => [parseName(name).lineage, name]))];
     const files = await Promise.all(newest.map(([, name]) => readManifestFile(bucket, name).catch(unlessMissing)));
     if (files.includes(undefined)) continue;
@@ -50,7 +50,7 @@ async function describe(bucket: Bucket, id: DiskId, manifests: string[]): Promis
 /** Every disk in the store, of whatever cluster. */
 export async function listStored(bucket: Bucket): Promise<StoredDisk[]> {
   const byDisk = new Map<DiskId, string[]>();
-  for (const name of await bucket.list(MANIFESTS)) {
+  for (const name of await bucket.listTwice(MANIFESTS)) {
     const disk = diskIdSchema.safeParse(name.split('/')[1]).data;
     if (disk) byDisk.set(disk, [...(byDisk.get(disk) ?? []), name]);
   }

@@ -68,3 +68,11 @@ test('two changes at once lose no key', async () => {
   await Promise.all(['one', 'two'].map((password) => new Keyring(store, 'old').changePassword(password)));
   expect([await opens(store, 'two', keys), await opens(store, 'old', keys)]).toEqual([true, false]);
 });
+
+test('a listing that overlaps a change of the password is not taken for an empty store, or a lost key', async () => {
+  const { keys, objects } = await racedStore(['new']);
+  const overlapping = () => Object.assign(new MemoryStore(objects), { missed: /^keys/ });
+  expect(await opens(overlapping(), 'new', keys)).toBe(true);
+  await expect(new Keyring(overlapping(), 'old').current()).rejects.toMatchObject({ code: 'denied' });
+  expect(objects.size).toBe(1);
+});

@@ -7,6 +7,8 @@ export class MemoryStore {
   gets = 0;
   /** How many more puts and deletes take effect. */
   changesLeft = Infinity;
+  /** The next listing misses the names that match, as if each had been replaced just then. */
+  missed: RegExp | undefined;
 
   constructor(readonly objects = new Map<string, Buffer>()) {}
 
@@ -23,7 +25,9 @@ export class MemoryStore {
   }
 
   async *list(prefix) {
-    for (const [name, { length }] of [...this.objects]) if (name.startsWith(prefix)) yield { name, sizeBytes: length };
+    const names = [...this.objects.keys()].filter((name) => name.startsWith(prefix) && !this.missed?.test(name));
+    this.missed = undefined;
+    yield* names.map((name) => ({ name }));
   }
 
   async delete(name) {
