@@ -45,9 +45,9 @@ class AzureBackend implements Backend {
         const next = await pages.byPage({ continuationToken, maxPageSize: 1000 }).next().catch(explain);
         return next.done ? undefined : next.value;
       });
-      for (const { name, properties, metadata } of page?.segment.blobItems ?? []) {
+      for (const { name, metadata } of page?.segment.blobItems ?? []) {
         // An account with a hierarchical namespace lists its directories too.
-        if (metadata?.hdi_isfolder !== 'true') yield { name, sizeBytes: properties.contentLength ?? 0 };
+        if (metadata?.hdi_isfolder !== 'true') yield { name };
       }
       continuationToken = page?.continuationToken;
     } while (continuationToken);

@@ -86,12 +86,14 @@ export class DirectoryBackend implements Backend {
   }
 
   async *#walk(directory: string, prefix: string, attempt: Attempt): AsyncIterable<Listed> {
-    const run = <Result>(job: () => Promise<Result>): Promise<Result> => attempt((signal) => this.#run(signal, job));
-    const entries = (await run(() => this.#ifThere(readdir(join(this.root, directory))))) ?? [];
-    for (const name of entries.filter((entry) => !entry.startsWith('.')).map((entry) => directory + entry)) {
-      const found = name.startsWith(prefix) ? await run(() => this.#ifThere(stat(join(this.root, name)))) : undefined;
+    const look = <Result>(job: () => Promise<Result>): Promise<Result | undefined> =>
+      attempt((signal) => this.#run(signal, () => this.#ifThere(job())));
+    for (const entry of (await look(() => readdir(join(this.root, directory), { withFileTypes: true }))) ?? []) {
+      const name = directory + entry.name;
+      if (entry.name.startsWith('.') || !name.startsWith(prefix)) continue;
+      const found = entry.isSymbolicLink() ? await look(() => stat(join(this.root, name))) : entry;
       if (found?.isDirectory()) yield* this.#walk(`${name}/`, prefix, attempt);
-      else if (found) yield { name, sizeBytes: found.size };
+      else if (found) yield { name };
     }
   }
 

@@ -68,10 +68,10 @@ class OpenStore implements Store {
   async *list(prefix: string, signal?: AbortSignal): AsyncIterable<Listed> {
     const attempt: Attempt = (request) => this.#patient.run(0, request, signal);
     const backend = await attempt(() => this.#connect());
-    for await (const { name, sizeBytes } of backend.list(this.#prefix + prefix, attempt)) {
+    for await (const { name } of backend.list(this.#prefix + prefix, attempt)) {
       const own = name.slice(this.#prefix.length);
       // Consoles make empty objects that stand for folders.
-      if (isObjectName(own)) yield { name: own, sizeBytes };
+      if (isObjectName(own)) yield { name: own };
     }
   }
 

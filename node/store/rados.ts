@@ -85,12 +85,7 @@ class RadosBackend implements Backend {
         // A try that is given up goes on in its thread, so the next waits for the same page.
         const names = await attempt(() => (reading ??= this.#page(list[0])));
         isLast = names.length < PAGE_OBJECTS;
-        const own = names.filter((name) => name.startsWith(prefix));
-        const sizes = await Promise.all(own.map((name) => attempt((signal) => this.#sizeOf(name, signal))));
-        for (const [index, name] of own.entries()) {
-          const sizeBytes = sizes[index];
-          if (sizeBytes !== undefined) yield { name, sizeBytes };
-        }
+        for (const name of names) if (name.startsWith(prefix)) yield { name };
       }
     } finally {
       void Promise.allSettled([reading]).then(() => {

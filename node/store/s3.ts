@@ -107,7 +107,7 @@ class S3Backend implements Backend {
         if (answer.IsTruncated === false || answer.NextContinuationToken) return answer;
         throw new Refusal('invalid', 'does not answer ListObjectsV2 as S3 does. Check store.endpoint.');
       });
-      for (const { Key = '', Size = 0 } of page.Contents ?? []) yield { name: Key, sizeBytes: Size };
+      for (const { Key = '' } of page.Contents ?? []) yield { name: Key };
       if (page.IsTruncated === false) return;
       token = page.NextContinuationToken;
     }

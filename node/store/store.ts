@@ -4,9 +4,9 @@ export interface ByteRange {
   length: number;
 }
 
+/** It has no size, which a directory and RADOS would need a request for each object to tell. */
 export interface Listed {
   name: string;
-  sizeBytes: number;
 }
 
 /** Bytes that are made as they are sent, and made again for another try. An error from them must fail the put. */

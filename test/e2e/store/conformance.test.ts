@@ -22,7 +22,7 @@ for (const [kind, makePlace] of Object.entries(PLACES)) {
     const store = open(place, { timeoutMs: 30_000, backOffMs: 1, tries: 2 });
     const large = randomBytes(9 * 2 ** 20 + 1);
 
-    expect(await listed(store)).toEqual({});
+    expect(await listed(store)).toEqual([]);
     await expect(store.get('a/large')).rejects.toMatchObject({ code: 'not-found' });
     await expect(store.get('a/large', { offset: 1, length: 1 })).rejects.toMatchObject({ code: 'not-found' });
     await store.delete('a/large');
@@ -49,15 +49,15 @@ for (const [kind, makePlace] of Object.entries(PLACES)) {
       expect(part.equals(large.subarray(offset, offset + length)), `${length} bytes from ${offset}`).toBe(true);
     }
 
-    expect(await listed(store)).toEqual({ 'a/large': end, 'a/b/small.1': 5, ab: 0 });
-    expect(await listed(store, 'a/')).toEqual({ 'a/large': end, 'a/b/small.1': 5 });
-    expect(await listed(store, 'a/l')).toEqual({ 'a/large': end });
-    expect(await listed(store, 'none/')).toEqual({});
-    expect(await listed(open({ ...place, url: `${place.url}/a` }))).toEqual({ large: end, 'b/small.1': 5 });
+    expect(await listed(store)).toEqual(['a/b/small.1', 'a/large', 'ab']);
+    expect(await listed(store, 'a/')).toEqual(['a/b/small.1', 'a/large']);
+    expect(await listed(store, 'a/l')).toEqual(['a/large']);
+    expect(await listed(store, 'none/')).toEqual([]);
+    expect(await listed(open({ ...place, url: `${place.url}/a` }))).toEqual(['b/small.1', 'large']);
 
     await store.delete('a/large');
     await expect(store.get('a/large')).rejects.toMatchObject({ code: 'not-found' });
-    expect(await listed(store, 'a/')).toEqual({ 'a/b/small.1': 5 });
+    expect(await listed(store, 'a/')).toEqual(['a/b/small.1']);
 
     await expect(store.put('late', large, AbortSignal.abort())).rejects.toMatchObject({ code: 'unavailable' });
     await expect(store.put('../outside', large)).rejects.toMatchObject({ code: 'invalid' });
@@ -65,7 +65,7 @@ for (const [kind, makePlace] of Object.entries(PLACES)) {
     const names = Array.from({ length: MANY[kind] }, (_, index) => `many/${index}`);
     const limit = pLimit(16);
     await Promise.all(names.map((name) => limit(() => store.put(name, Buffer.from(name)))));
-    expect(await listed(store, 'many/')).toEqual(Object.fromEntries(names.map((name) => [name, name.length])));
+    expect(await listed(store, 'many/')).toEqual(names.sort());
 
     // A wrong address must never pass for an empty store, or for an object that is gone.
     const absent = open({ ...place, url: place.absent });

@@ -23,8 +23,8 @@ test('change-password rewrites no data; running hosts go on, and only the new pa
   const changed = await hosts[0].run(['change-password'], { input: `${NEW}\r\n` });
   expect(changed).toMatchObject({ status: 0, stdout: '', stderr: expect.stringContaining('on every host') });
   const after = await listed(store);
-  const gone = Object.keys(before).filter((name) => after[name] !== before[name]);
-  expect(gone).toEqual(Object.keys(before).filter((name) => name.startsWith('keys/')));
+  const gone = before.filter((name) => !after.includes(name));
+  expect(gone).toEqual(before.filter((name) => name.startsWith('keys/')));
   expect(await hosts[1].cli('restore')).toContain(disk.slice(0, 12));
 
   const [stale, fresh] = await Promise.all(

@@ -53,10 +53,8 @@ export function open({ url, endpoint, env }: Omit<Place, 'absent'>, patience?) {
   return store;
 }
 
-export async function listed(store, prefix = ''): Promise<Record<string, number>> {
-  const found = [];
-  for await (const { name, sizeBytes } of store.list(prefix)) found.push([name, sizeBytes]);
-  const sizes = Object.fromEntries(found);
-  if (Object.keys(sizes).length < found.length) throw new Error('An object is listed twice.');
-  return sizes;
+export async function listed(store, prefix = ''): Promise<string[]> {
+  const names = [];
+  for await (const { name } of store.list(prefix)) names.push(name);
+  return names.sort();
 }

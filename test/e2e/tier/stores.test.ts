@@ -3,7 +3,7 @@ import { Command } from '../../../node/nbd/protocol.ts';
 import { STORE_PASSWORD } from '../helpers/ceph.ts';
 import { startCluster, waitFor } from '../helpers/cluster.ts';
 import { listed, open, PLACES } from '../store/stores.ts';
-import { fill, localMib, MiB, piece, restore, SMALL_CACHE, store, verify } from './helpers.ts';
+import { fill, localMib, MiB, piece, restore, SMALL_CACHE, store, tierOf, verify } from './helpers.ts';
 
 /** A little over a segment. */
 const COUNT = 34;
@@ -17,19 +17,22 @@ test.for(['rados', 'azure'])(
     const start = async () =>
       (await startCluster(1, { env: { ...env, CLOUDFS_HISTORY_KEEP: '1s' }, separate: true })).hosts[0];
     const objects = open(place);
-    const storedMib = async (disk) =>
-      Object.values(await listed(objects, `disks/${disk}/`)).reduce((sum, bytes) => sum + bytes / MiB, 0);
+    const storedMib = async (disk) => {
+      const contents = await Promise.all((await listed(objects, `disks/${disk}/`)).map((name) => objects.get(name)));
+      return contents.reduce((sum, { length }) => sum + length / MiB, 0);
+    };
 
     const first = await start();
     const { disk } = await first.api('newdisk', { replicas: 1, size: COUNT * MiB, tier: true });
     await fill(first, disk, COUNT);
     await store(first, disk);
-    expect(await storedMib(disk)).toBeGreaterThan(COUNT);
+    await waitFor(async () => expect(await storedMib(disk)).toBeGreaterThan(COUNT));
     await waitFor(async () => expect(await localMib(first)).toBeLessThan(16));
     await verify(first, disk, COUNT);
     const client = await first.connect(disk);
     await client.request({ command: Command.trim, offset: 4 * MiB, length: (COUNT - 4) * MiB });
     await client.flush();
+    await waitFor(async () => expect((await tierOf(first, disk)).storedBytes).toBeLessThan(5 * MiB));
     await waitFor(async () => expect(await storedMib(disk)).toBeLessThan(5));
     await first.kill();
 

@@ -1,7 +1,9 @@
 import { expect, test } from 'vitest';
+import { DirectoryBackend } from '../../../node/store/directory.ts';
 import { Bucket } from '../../../node/tier/bucket.ts';
 import { isStillClaimed } from '../../../node/tier/claims.ts';
 import { OPENING, orderOf } from '../../../node/tier/names.ts';
+import { temporaryDirectory } from '../../e2e/helpers/processes.ts';
 import { MemoryStore } from '../store/memory-store.ts';
 import { fill, KiB, restore, storedDisk, tier, tieredStory } from './helpers.ts';
 
@@ -38,4 +40,18 @@ test('a listing that overlaps a claim does not pass off a manifest that was give
   store.missed = /9$/;
   const bucket = new Bucket({ objects: { store } });
   expect(await isStillClaimed(bucket, 'family', `manifests/disk/lineage/${orderOf(1, 5)}`)).toBe(false);
+});
+
+test('a directory lists an object that is replaced between any two of its requests', async () => {
+  const [backend, { signal }] = [new DirectoryBackend(await temporaryDirectory()), new AbortController()];
+  let count = 0;
+  const replace = async () => {
+    await backend.put(`manifests/${++count}`, Buffer.alloc(0), signal);
+    await backend.delete(`manifests/${count - 1}`, signal);
+  };
+  await replace();
+  const names = [];
+  for await (const { name } of backend.list('manifests/', (request) => request(signal).finally(replace)))
+    names.push(name);
+  expect(names).toEqual(['manifests/1']);
 });
