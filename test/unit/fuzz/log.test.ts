@@ -7,15 +7,23 @@ import { ENVELOPE_BYTES, seal, sealedLength } from '../../../node/platform/forma
 import { MAGIC, StreamReader } from '../../../node/stream/codec.ts';
 import { decodeHeaders, encodeHeaders } from '../../../node/volume/headers.ts';
 import { story } from '../../sim/story.ts';
+import { tier } from '../tier/helpers.ts';
 import { choice, damage, damaged, damageJson, edits, fuzz, outcomeOf, textOf, withEntryChecksum } from './fuzz.ts';
 
 const SIZE = 64 * 1024;
 const ERRORS = ['damaged', 'newer-format'];
+const SOURCE = { url: 'https://source.invalid/image.cloudfs#key', size: SIZE };
 
-/** A real stream, with an image, a snapshot and entries, as the tag and the body of each record. */
-const records: { tag: string; body: Buffer }[] = [];
-const entries = [];
-let stream: Buffer;
+/** `tags` are those of the records that the stream must have. Only a member's leaves data to the store. */
+const STREAMS = {
+  'a plain disk': { traits: {}, tags: 'JBLE' },
+  'an encrypted disk': { traits: { encrypt: true }, tags: 'JSLE' },
+  'a clone': { traits: { source: SOURCE }, tags: 'JBLE' },
+  'a tiered, encrypted clone': { traits: { source: SOURCE, encrypt: true, tier: true }, tags: 'JSLE' },
+  'a tiered disk for a member': { traits: { tier: true }, tags: 'JLH', role: 'member' },
+};
+
+let entries;
 
 async function* once(bytes) {
   yield bytes;
@@ -28,9 +36,16 @@ async function readAll(bytes) {
   return read;
 }
 
-beforeAll(async () => {
-  stream = await story({ hosts: 1, policy: { historyKeepMs: 10_000 } }, async (cluster, a) => {
-    const disk = await cluster.create([a], SIZE);
+/** Every URL leads to a source of zeros. */
+function openImage() {
+  return { read: async () => undefined, dataRuns: async function* () {} };
+}
+
+/** A real stream, of an image, a snapshot and entries, as the tag and the body of each record; and the store then. */
+async function sample({ traits, role }) {
+  const [stream, objects] = await story({ hosts: 1, policy: { historyKeepMs: 10_000 } }, async (cluster, a) => {
+    cluster.openImage = openImage;
+    const disk = await cluster.create([a], SIZE, null, 'disk', traits);
     await cluster.write(a, disk, 0, cluster.bytes(8192));
     await cluster.snapshot(disk, 'old');
     await cluster.write(a, disk, 4096, cluster.bytes(8192));
@@ -40,17 +55,22 @@ beforeAll(async () => {
     await cluster.change(disk, { kind: 'resize', size: 2 * SIZE });
     await cluster.write(a, disk, SIZE, cluster.bytes(4096));
     await cluster.change(disk, { kind: 'rollback', point, keepAs: 'left' });
-    return cluster.stream(a, { since: disk });
+    if (traits.tier) await tier(cluster, disk);
+    const request = role === 'member' ? { after: 0, mode: 'image' } : {};
+    return [await cluster.stream(a, { since: disk, ...request }), cluster.store.copy().objects];
   });
   let at = MAGIC.length;
-  for (const { entry } of await readAll(stream)) {
-    const rest = stream.subarray(at + 1);
+  const records = (await readAll(stream)).map(({ entry }) => {
+    const [tag, rest] = [String.fromCharCode(stream[at]), stream.subarray(at + 1)];
     const length = entry?.bytes.length ?? sealedLength(rest);
-    records.push({ tag: String.fromCharCode(stream[at]), body: rest.subarray(entry ? 0 : ENVELOPE_BYTES, length) });
-    if (entry) entries.push(entry);
     at += 1 + length;
-  }
-  expect(new Set(records.map(({ tag }) => tag))).toEqual(new Set('JBLE'));
+    return { tag, body: rest.subarray(entry ? 0 : ENVELOPE_BYTES, length), entry };
+  });
+  return { records, objects };
+}
+
+beforeAll(async () => {
+  entries = (await sample(STREAMS['a plain disk'])).records.flatMap(({ entry }) => entry ?? []);
 });
 
 test('entries', () =>
@@ -58,12 +78,12 @@ test('entries', () =>
     outcomeOf(() => decodeEntries(bytes), ...ERRORS),
   ));
 
-test('the headers of evicted entries', () => {
-  const mend = (bytes) => Buffer.concat([bytes.subarray(0, 12), withEntryChecksum(bytes.subarray(12))]);
-  return fuzz(damaged(entries.map((entry) => encodeHeaders([entry]))).map(mend), 1000, (bytes) =>
+const withHeaderChecksum = (bytes) => Buffer.concat([bytes.subarray(0, 12), withEntryChecksum(bytes.subarray(12))]);
+
+test('the headers of evicted entries', () =>
+  fuzz(damaged(entries.map((entry) => encodeHeaders([entry]))).map(withHeaderChecksum), 1000, (bytes) =>
     outcomeOf(() => [...decodeHeaders(bytes)], ...ERRORS),
-  );
-});
+  ));
 
 test('a log segment', () => {
   const [{ address }, { end }] = [entries[0], entries.at(-1)];
@@ -88,27 +108,48 @@ test('a pack', () => {
   });
 });
 
-function damageRecords(nth, some) {
-  const all = records.map((record) => ({ ...record }));
-  const [record] = all.slice(nth % all.length);
-  if (some[0].kind === 'remove') all.splice(nth % all.length, 1);
+function damageRecords(records, nth, some) {
+  let all = records.map((record) => ({ ...record }));
+  const index = nth % all.length;
+  const record = all[index];
+  if (some[0].kind === 'remove') all.splice(index, 1);
   else if (some[0].kind === 'insert') all.splice(some[0].place % all.length, 0, record);
   else if (record.tag === 'J') record.body = textOf(damageJson(JSON.parse(record.body), some));
+  else if (record.tag === 'H') record.body = withHeaderChecksum(damage(record.body, some));
   else record.body = damage(record.body, some);
+  // The next entry names this one's checksum, and would have the stream refused before any entry applies.
+  if (record.tag === 'E' && record.body !== records[index].body) all = [...all.slice(0, index + 1), all.at(-1)];
   const pieces = all.flatMap(({ tag, body }) => [Buffer.from(tag), tag === 'E' ? withEntryChecksum(body) : seal(body)]);
   return Buffer.concat([MAGIC, ...pieces]);
 }
 
-test('a stream whose checksums are right is refused, or makes a copy that its host survives', () =>
-  fuzz(fc.tuple(choice, edits), 100, ([nth, some]) =>
+async function readSome(cluster, machine, disk) {
+  const point = await machine.ask('point', { disk });
+  const { read, close, device } = await cluster.open(machine, disk, point);
+  await read(0, Math.min(SIZE, device.size)).finally(close);
+}
+
+test.for(Object.keys(STREAMS))('a stream of %s whose checksums are right is refused, or survived', async (kind) => {
+  const { tags, role } = STREAMS[kind];
+  const { records, objects } = await sample(STREAMS[kind]);
+  expect(new Set(records.map(({ tag }) => tag))).toEqual(new Set(tags));
+  await fuzz(fc.tuple(choice, edits), 60, ([nth, some]) =>
     story({ hosts: 1 }, async (cluster, a) => {
       cluster.doom(a);
-      const errors = ['invalid', 'conflict', 'not-found', 'unavailable', ...ERRORS];
-      const outcome = await outcomeOf(() => cluster.ingest(a, damageRecords(nth, some)), ...errors);
+      cluster.openImage = openImage;
+      cluster.store.objects = new Map(objects);
+      const errors = ['invalid', 'conflict', 'not-found', 'unavailable', 'denied', ...ERRORS];
+      const outcome = await outcomeOf(() => cluster.ingest(a, damageRecords(records, nth, some), role), ...errors);
       a.kill();
       await a.start();
-      for (const { disk } of a.node.heads()) await outcomeOf(() => a.ask('scrub', { disk }), ...errors);
+      for (const { disk } of a.node.heads()) {
+        await outcomeOf(() => a.ask('scrub', { disk }), ...errors);
+        // A read waits for data that it expects in the store.
+        await Promise.race([outcomeOf(() => readSome(cluster, a, disk), ...errors), cluster.scheduler.sleep(3000)]);
+      }
       await cluster.scheduler.sleep(3000);
+      expect(cluster.store.names()).toEqual([...objects.keys()].sort());
       return outcome;
     }),
-  ));
+  );
+});
