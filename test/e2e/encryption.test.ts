@@ -1,8 +1,9 @@
-import { createHash, randomBytes } from 'node:crypto';
+import { createHash, randomBytes, randomFillSync } from 'node:crypto';
 import { mkdir, readdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { type Host, needs, output, run, startCluster, temporaryDirectory } from './helpers/cluster.ts';
+import { attachWithoutKernel } from './attach/helpers.ts';
+import { type Host, needs, output, run, startCluster, temporaryDirectory, waitFor } from './helpers/cluster.ts';
 
 const [OLD, NEW] = ['the password before', 'the password after'];
 const MIB = 2 ** 20;
@@ -56,9 +57,11 @@ test('with a password alone, disks and file volumes leave no plaintext on the ho
   ]);
   await output(['qemu-img', 'convert', '-n', '-f', 'raw', '-O', 'raw', join(directory, 'secret'), host.nbdUrl('vm')]);
   expect(await host.cli('info', 'vm')).toMatch(/^Encrypted:? +yes$/m);
-  const stream = Buffer.from(
-    await (await fetch(`${host.url}/stream?${(await host.api('info', { disk: 'vm' })).id}`)).arrayBuffer(),
-  );
+  const { id: disk } = await host.api('info', { disk: 'vm' });
+  const { client: attached } = await attachWithoutKernel(host, disk);
+  await attached.write(0, randomFillSync(secret.subarray(0, MIB + 100)));
+  await attached.flush();
+  const stream = Buffer.from(await (await fetch(`${host.url}/stream?${disk}`)).arrayBuffer());
   expect(stream.length).toBeGreaterThan(secret.length);
   const stored = Buffer.concat([stream, await contentsOf(...hosts.map(({ data }) => data))]);
   expect([tracesIn(stored, secret), tracesIn(stored, open)]).toEqual([0, 4]);
@@ -74,6 +77,7 @@ test('with a password alone, disks and file volumes leave no plaintext on the ho
 
   await restartWith(hosts, OLD);
   await cluster.acquainted();
+  const waiting = attached.read(0, secret.length);
   const denied = await run(['qemu-img', 'info', host.nbdUrl('vm')]);
   expect(denied).toMatchObject({ status: 1, stderr: expect.stringContaining('the password is wrong') });
   expect(await host.api('status', {})).toMatchObject({
@@ -83,6 +87,7 @@ test('with a password alone, disks and file volumes leave no plaintext on the ho
 
   await restartWith([hosts[1]], NEW);
   await cluster.acquainted();
+  expect((await waiting).equals(secret)).toBe(true);
   expect((await copyOut(host, 'vm')).equals(secret)).toBe(true);
   const { nfsPort } = host;
   const url = `nfs://127.0.0.1/docs/${fileName}?version=3&nfsport=${nfsPort}&mountport=${nfsPort}`;
@@ -90,7 +95,7 @@ test('with a password alone, disks and file volumes leave no plaintext on the ho
   expect(hosts.map(({ log }) => log).join('')).not.toMatch(new RegExp(`${OLD}|${NEW}`));
 });
 
-test('an encrypted disk is imported, published, cloned, tiered and restored after a change of the password', async (context) => {
+test('an encrypted disk is imported, published, cloned, tiered, mirrored and restored after a change of the password', async (context) => {
   needs(context, 'qemu-img', 'qemu-utils');
   const store = await temporaryDirectory();
   const settings = (password) => ({ env: { CLOUDFS_STORE_URL: `file://${store}`, CLOUDFS_STORE_PASSWORD: password } });
@@ -100,7 +105,7 @@ test('an encrypted disk is imported, published, cloned, tiered and restored afte
   await writeFile(image, secret);
   await host.cli('import', image, '--name', 'base', '--replicas', '1', '--encrypt');
   const url = await host.cli('publish', 'base', join(origin.directory, 'site'));
-  await host.cli('clone', url, '--name', 'vm', '--replicas', '1', '--encrypt', '--tier');
+  const disk = await host.cli('clone', url, '--name', 'vm', '--replicas', '1', '--encrypt', '--tier');
   const client = await host.connect('vm');
   await client.write(5000, secret.fill('changed', 5000, 6000).subarray(5000, 6000));
   await client.flush();
@@ -109,14 +114,26 @@ test('an encrypted disk is imported, published, cloned, tiered and restored afte
   const storeless = await origin.newHost({ env: { CLOUDFS_STORE_URL: undefined } });
   await origin.start([storeless]);
   await origin.acquainted();
+  await host.cli('mirror', 'vm', storeless.address);
+  const endOn = async (holder) => (await holder.node('replicas', { disks: [disk] }))[0].log.end;
+  const mirrored = () => waitFor(async () => (await endOn(storeless)) === (await endOn(host)));
+  await mirrored();
   await storeless.api('changePassword', { password: NEW });
+  await mirrored();
   await host.kill();
+
+  await storeless.kill();
+  storeless.options.env.CLOUDFS_STORE_PASSWORD = NEW;
+  await storeless.start();
+  await storeless.cli('branch', 'vm', '--name', 'twig');
+  expect(await storeless.api('info', { disk: 'twig' })).toMatchObject({ encrypted: true, tier: null });
+  expect((await copyOut(storeless, 'twig')).equals(secret)).toBe(true);
 
   await rescuer.cli('restore', 'vm', '--replicas', '1');
   expect((await rescuer.api('info', { disk: 'vm' })).encrypted).toBe(true);
   expect((await copyOut(rescuer, 'vm')).equals(secret)).toBe(true);
   await rescuer.api('fetch', { disk: 'vm' });
-  const stored = await contentsOf(host.data, rescuer.data, store);
+  const stored = await contentsOf(host.data, storeless.data, rescuer.data, store);
   expect(tracesIn(stored, secret)).toBe(0);
   expect(stored.includes(url.split('#')[1])).toBe(false);
 });

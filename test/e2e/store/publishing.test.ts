@@ -26,7 +26,7 @@ async function holds(host: Host, rev: string, expected: Buffer): Promise<boolean
   return (await client.read(0, client.size).finally(() => client.disconnect())).equals(expected);
 }
 
-test('a clone is written, failed over, branched and made independent, and its key shows nowhere', async () => {
+test('a clone is moved, written, failed over, branched and made independent, and its key shows nowhere', async () => {
   const env = { CLOUDFS_CACHE_DISK_SIZE: '0', CLOUDFS_CACHE_MEMORY_SIZE: '0' };
   const cluster = await startCluster(3, { env, separate: true });
   const [host] = cluster.hosts;
@@ -55,6 +55,21 @@ test('a clone is written, failed over, branched and made independent, and its ke
   const image = Buffer.from(published);
   const info = await host.api('info', { disk: 'vm' });
   expect(info).toMatchObject({ size: image.length, source: url, health: 'healthy', space: { needsSource: true } });
+
+  const { disk: lazy } = await host.api('clone', { url: `${url}#${key}`, replicas: 1 });
+  const [writer, home] = [await host.connect(lazy), await primaryOf(cluster.hosts, lazy)];
+  const moved = Buffer.from(published)
+    .fill(7, 100, 5000)
+    .fill(0, MIB, 2 * MIB);
+  await writer.write(100, moved.subarray(100, 5000));
+  await writer.request({ command: Command.trim, offset: MIB, length: MIB });
+  await writer.disconnect();
+  const destination = cluster.hosts.find((each) => each !== home);
+  await host.cli('move', lazy, destination.address);
+  const arrived = { replicas: [{ host: destination.id }], space: { needsSource: true } };
+  expect(await destination.api('info', { disk: lazy })).toMatchObject(arrived);
+  expect(await holds(destination, lazy, moved)).toBe(true);
+  await host.api('rm', { disk: lazy });
 
   const whole = new Program([...CLOUDFS, 'clone', `${url}#${key}`, '--name', 'whole', '--fetch-all'], {
     env: host.commandEnv,

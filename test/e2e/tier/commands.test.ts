@@ -2,7 +2,7 @@ import { rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { needs, output, startCluster, waitFor } from '../helpers/cluster.ts';
-import { directoryStore, fill, localMib, MiB, restore, SMALL_CACHE, store, verify } from './helpers.ts';
+import { directoryStore, fill, localMib, MiB, piece, restore, SMALL_CACHE, store, verify } from './helpers.ts';
 
 const ONE = { replicas: 1, size: 64 * MiB };
 
@@ -80,16 +80,31 @@ test('a branch and a mirror outlive a tiered parent', async () => {
   await verify(other, parent, COUNT);
 });
 
-test('a file volume is restored as one, with its files', async (context) => {
+test('a restore follows a resize and a rollback, and brings a file volume back as one', async (context) => {
   needs(context, 'nfs-cp', 'libnfs-utils');
   const { env } = await directoryStore();
   const { hosts, directory } = await startCluster(1, { env, files: true, separate: true });
   const [host] = hosts;
   const url = (path) => `nfs://${host.hostname}/${path}?version=3&nfsport=${host.nfsPort}&mountport=${host.nfsPort}`;
+  const { disk } = await host.api('newdisk', { replicas: 1, size: MiB, tier: true });
+  await fill(host, disk, 1);
+  await host.api('snapshot', { disk, name: 'small' });
+  await host.api('resize', { disk, size: 2 * MiB });
+  await fill(host, disk, 2);
+  const { keptAs } = await waitFor(() => host.api('rollback', { rev: `${disk}@small` }));
+  await host.api('resize', { disk, size: 3 * MiB });
+  await store(host, disk);
+  await restore(host, disk, 'vm');
+  await verify(host, 'vm', 3, (index) => (index === 0 ? piece(0) : Buffer.alloc(MiB)));
+  await waitFor(() => host.api('rollback', { rev: `vm@${keptAs}` }));
+  expect((await host.api('info', { disk: 'vm' })).size).toBe(2 * MiB);
+  await verify(host, 'vm', 2);
+
   await host.cli('newfs', '1', '--name', 'shared');
   await writeFile(join(directory, 'note'), 'hello');
   await output(['nfs-cp', join(directory, 'note'), url('shared/note')]);
   await store(host, 'shared');
   await restore(host, 'shared', 'restored');
-  expect(await output(['nfs-cat', url('restored/note')])).toBe('hello');
+  await output(['nfs-cp', join(directory, 'note'), url('restored/later')]);
+  for (const name of ['note', 'later']) expect(await output(['nfs-cat', url(`restored/${name}`)])).toBe('hello');
 });
