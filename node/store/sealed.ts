@@ -54,7 +54,7 @@ function looksRandom(frame: Buffer): boolean {
 }
 
 /** Content that is compressed, and not yet encrypted. */
-export interface Packed {
+interface Packed {
   contentBytes: number;
   frames: Buffer[];
 }

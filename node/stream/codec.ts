@@ -62,7 +62,7 @@ const noteSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('commit') }),
   z.object({ kind: z.literal('end') }),
 ]);
-export type Note = z.infer<typeof noteSchema>;
+type Note = z.infer<typeof noteSchema>;
 export type ImageNote = Extract<Note, { kind: 'image' }>;
 export type Start = Extract<Note, { kind: 'start' }>;
 

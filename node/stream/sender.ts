@@ -31,7 +31,7 @@ const KEEP_ALIVE_MS = 5000;
 /** After an image, the entries behind it are kept this long, for Raft to take over. */
 const LINGER_MS = 5000;
 
-export interface Plan {
+interface Plan {
   /** The receiver has the log up to here. */
   after: LogAddress;
   since: VersionId | null;

@@ -47,7 +47,7 @@ const fileSchema = z.object({
   pages: z.array(z.string()),
   tail: z.array(objectSchema),
 });
-export type ManifestFile = z.infer<typeof fileSchema>;
+type ManifestFile = z.infer<typeof fileSchema>;
 
 export interface Contents {
   end: LogAddress;
