@@ -4,9 +4,9 @@ export interface ByteRange {
   length: number;
 }
 
+/** It has no size, which a directory and RADOS would need a request for each object to tell. */
 export interface Listed {
   name: string;
-  sizeBytes: number;
 }
 
 /** Bytes that are made as they are sent, and made again for another try. An error from them must fail the put. */
@@ -43,6 +43,16 @@ export interface Store {
   /** Succeeds too if the object is not there. */
   delete(name: string, signal?: AbortSignal): Promise<void>;
   close(): Promise<void>;
+}
+
+/**
+ * For objects that are replaced by putting one and then deleting another. A listing that overlaps that may miss both, and
+ * the next then has the new one. The names ascend, and some may be gone.
+ */
+export async function listTwice(store: Store, prefix: string, signal?: AbortSignal): Promise<string[]> {
+  const names = new Set<string>();
+  for (let pass = 0; pass < 2; pass++) for await (const { name } of store.list(prefix, signal)) names.add(name);
+  return [...names].sort();
 }
 
 export function isObjectName(name: string): boolean {
