@@ -1,11 +1,12 @@
 import { rm } from 'node:fs/promises';
 import { MAX_DISK_BYTES } from '../../node/api/disk.ts';
-import { CloudfsError, messageOf } from '../../node/api/errors.ts';
+import { CloudfsError } from '../../node/api/errors.ts';
 import type { DiskId } from '../../node/api/ids.ts';
 import { overlapped } from '../../node/api/overlapped.ts';
 import { formatSize } from '../../node/api/units.ts';
 import type { Connection } from '../connection.ts';
-import { hostLabel, note, showProgress } from '../output.ts';
+import { makeFilled, requireFreeName } from '../importing.ts';
+import { note, showProgress } from '../output.ts';
 import { stopSignal } from '../signals.ts';
 import { Blocks } from './blocks.ts';
 import { SMALL_HOLE_BYTES, withoutZeros, type Piece } from './pieces.ts';
@@ -49,46 +50,20 @@ async function fill(connection: Connection, disk: DiskId, source: Source, signal
   return size;
 }
 
-/** The name comes last, so that even after kill -9 it never stands for half an image. */
-async function makeDisk(
-  connection: Connection,
-  source: Source,
-  options: ImportOptions,
-  signal: AbortSignal,
-): Promise<DiskId> {
-  const { call } = connection;
-  checkSize(source.size ?? 1);
-  const { disk, hosts } = await call('newdisk', {
-    replicas: options.replicas,
-    size: source.size ?? 1,
-    encrypt: options.encrypt,
-  });
-  try {
-    const size = await fill(connection, disk, source, signal);
-    if (options.name !== undefined) await call('rename', { disk, name: options.name });
-    note(`Imported ${formatSize(size)} to ${hosts.map(hostLabel).join(', ')}.`);
-    return disk;
-  } catch (error) {
-    const outcome = await call('rm', { disk }).then(
-      () => 'No disk was made.',
-      () => `An unfinished disk is left. Remove it with \`cloudfs rm ${disk}\`.`,
-    );
-    throw new CloudfsError('failed', `${messageOf(signal.aborted ? signal.reason : error)} ${outcome}`);
-  }
-}
-
 export async function importImage(connection: Connection, path: string, options: ImportOptions): Promise<DiskId> {
-  const { name, raw = false } = options;
-  if (name !== undefined && (await connection.call('exports', {})).some((disk) => disk.name === name)) {
-    throw new CloudfsError('conflict', `A disk is already named ${name}. Choose another --name.`);
-  }
+  const { name, replicas, encrypt, raw = false } = options;
+  await requireFreeName(connection, name);
   const signal = stopSignal();
   const opener = new SourceOpener(raw, signal);
   try {
     const source = await opener.open(path);
-    if (options.encrypt && opener.scratch)
+    if (encrypt && opener.scratch)
       note(`A plain copy lies in ${opener.scratch} meanwhile, and is deleted but not wiped. TMPDIR sets the place.`);
-    return await makeDisk(connection, source, options, signal);
+    const size = source.size ?? 1;
+    checkSize(size);
+    return await makeFilled(connection, { name, replicas, encrypt, size }, signal, async (disk) =>
+      formatSize(await fill(connection, disk, source, signal)),
+    );
   } finally {
     if (opener.scratch) await rm(opener.scratch, { recursive: true, force: true });
   }

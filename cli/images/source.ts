@@ -1,10 +1,8 @@
 import { mkdtemp, open, stat } from 'node:fs/promises';
-import { constants, createReadStream, openSync } from 'node:fs';
-import { Socket } from 'node:net';
 import { join } from 'node:path';
-import { addAbortSignal, type Readable } from 'node:stream';
 import { CloudfsError, messageOf } from '../../node/api/errors.ts';
 import { UsageError } from '../errors.ts';
+import { openInput } from '../input.ts';
 import { withElapsedTime } from '../waiting.ts';
 import { formatOfHeader, isVhdFooter, SECTOR_BYTES } from './formats.ts';
 import { inPieces, PIECE_BYTES, writeSparse, type Piece, type Range } from './pieces.ts';
@@ -36,11 +34,10 @@ async function readRange(path: string, { offset, length }: Range): Promise<Buffe
 }
 
 /** The last piece is at least a sector long, unless the whole stream is shorter. */
-async function* piecesOfStream(stream: Readable): AsyncGenerator<Piece, undefined> {
+async function* piecesOfStream(input: AsyncIterable<Buffer>): AsyncGenerator<Piece, undefined> {
   let offset = 0;
   let chunks: Buffer[] = [];
   let bytes = 0;
-  const input: AsyncIterable<Buffer> = stream;
   for await (const chunk of input) {
     chunks.push(chunk);
     bytes += chunk.length;
@@ -82,20 +79,12 @@ export class SourceOpener {
   ) {}
 
   async open(path: string): Promise<Source> {
-    if (path === '-') {
-      if (process.stdin.isTTY) throw new UsageError('Standard input is a terminal. Pipe an image in, or name a file.');
-      return this.#fromStream(process.stdin);
-    }
+    if (path === '-') return this.#fromStream(path);
     const status = await stat(path).catch((error: unknown) => {
       throw new CloudfsError('not-found', `Cannot read the image: ${messageOf(error)}. Check its path.`);
     });
     if (status.isDirectory()) throw new UsageError(`${path} is a directory. Name a disk image.`);
-    if (status.isFIFO()) {
-      // A file stream would block in its read, where no signal can stop it.
-      const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
-      return this.#fromStream(new Socket({ fd, writable: false }));
-    }
-    if (!status.isFile()) return this.#fromStream(createReadStream(path, { highWaterMark: 2 ** 20 }));
+    if (!status.isFile()) return this.#fromStream(path);
     if (this.raw) return this.#fromRawFile(path);
     const length = Math.min(status.size, 4 * SECTOR_BYTES);
     const format = formatOfHeader(await readRange(path, { offset: 0, length }));
@@ -120,8 +109,8 @@ export class SourceOpener {
     return { size, pieces: pieces() };
   }
 
-  async #fromStream(stream: Readable): Promise<Source> {
-    const rest = piecesOfStream(addAbortSignal(this.signal, stream));
+  async #fromStream(input: string): Promise<Source> {
+    const rest = piecesOfStream(openInput(input, this.signal));
     const first = (await rest.next()).value ?? { offset: 0, data: Buffer.alloc(0) };
     const pieces = startingWith(first, rest);
     if (this.raw) return { pieces };

@@ -1,16 +1,13 @@
-import { constants, createReadStream, openSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
-import { Socket } from 'node:net';
-import { addAbortSignal, Readable } from 'node:stream';
-import type { z } from 'zod';
-import type { ClusterProcedures } from '../../node/api/cluster-procedures.ts';
+import { Readable } from 'node:stream';
 import { CloudfsError, messageOf } from '../../node/api/errors.ts';
 import type { DiskId } from '../../node/api/ids.ts';
 import { encodeBatch, MAX_BATCH_MEMBERS, MAX_PATH_BYTES, type Member, showPath } from '../../node/api/tree-batch.ts';
 import { formatSize } from '../../node/api/units.ts';
 import type { Connection } from '../connection.ts';
-import { sentence, UsageError } from '../errors.ts';
-import { counted, hostLabel, note, showProgress } from '../output.ts';
+import { makeFilled, type NewDisk, requireFreeName } from '../importing.ts';
+import { openInput } from '../input.ts';
+import { counted, showProgress } from '../output.ts';
 import { stopSignal } from '../signals.ts';
 import { itemsOfArchive } from './archive.ts';
 import { itemsOfDirectory } from './directory.ts';
@@ -23,23 +20,9 @@ const ESCAPED_BYTES = 6;
 const BATCH_TIMEOUT_MS = 120_000;
 
 async function openTree(path: string, signal: AbortSignal): Promise<AsyncIterable<Item>> {
-  const archive = (stream: Readable): AsyncIterable<Item> =>
-    itemsOfArchive(
-      addAbortSignal(
-        signal,
-        stream.on('error', () => undefined),
-      ),
-    );
-  if (path === '-') {
-    if (process.stdin.isTTY) throw new UsageError('Standard input is a terminal. Pipe a tar archive in, or name one.');
-    return archive(process.stdin);
-  }
+  if (path === '-') return itemsOfArchive(openInput(path, signal));
   try {
-    const status = await stat(path);
-    if (status.isDirectory()) return itemsOfDirectory(path, signal);
-    const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
-    // A file stream would block in its read of a FIFO, where no signal can stop it.
-    return archive(status.isFIFO() ? new Socket({ fd, writable: false }) : createReadStream('', { fd }));
+    return (await stat(path)).isDirectory() ? itemsOfDirectory(path, signal) : itemsOfArchive(openInput(path, signal));
   } catch (error) {
     throw new CloudfsError(
       'not-found',
@@ -108,29 +91,9 @@ async function fill(
   return describe();
 }
 
-/** The name comes last, so that even after kill -9 it never stands for half a tree. */
-export async function importTree(
-  connection: Connection,
-  path: string,
-  { name, ...nameless }: z.input<ClusterProcedures['newdisk']['input']>,
-): Promise<DiskId> {
-  const { call } = connection;
-  if (name !== undefined && (await call('exports', {})).some((disk) => disk.name === name)) {
-    throw new CloudfsError('conflict', `A disk or volume is already named ${name}. Choose another --name.`);
-  }
+export async function importTree(connection: Connection, path: string, volume: NewDisk): Promise<DiskId> {
+  await requireFreeName(connection, volume.name);
   const signal = stopSignal();
   const items = await openTree(path, signal);
-  const { disk, hosts } = await call('newdisk', nameless);
-  try {
-    const sent = await fill(connection, disk, items, signal);
-    if (name !== undefined) await call('rename', { disk, name });
-    note(`Imported ${sent} to ${hosts.map(hostLabel).join(', ')}.`);
-    return disk;
-  } catch (error) {
-    const outcome = await call('rm', { disk }).then(
-      () => 'No volume was made.',
-      () => `An unfinished volume is left. Remove it with \`cloudfs rm ${disk}\`.`,
-    );
-    throw new CloudfsError('failed', `${sentence(messageOf(signal.aborted ? signal.reason : error))} ${outcome}`);
-  }
+  return makeFilled(connection, volume, signal, (disk) => fill(connection, disk, items, signal));
 }
