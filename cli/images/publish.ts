@@ -4,7 +4,6 @@ import { pathToFileURL } from 'node:url';
 import type { z } from 'zod';
 import { MAX_CLONE_BYTES } from '../../node/api/clone.ts';
 import { CloudfsError, messageOf } from '../../node/api/errors.ts';
-import { overlapped } from '../../node/api/overlapped.ts';
 import { endpointFor, endpointSchema, type StoreUrl, storeUrlSchema } from '../../node/api/store-url.ts';
 import { formatSize } from '../../node/api/units.ts';
 import { writeVersion } from '../../node/publish/writer.ts';
@@ -12,9 +11,7 @@ import type { Connection } from '../connection.ts';
 import { sentence, UsageError } from '../errors.ts';
 import { note, showProgress } from '../output.ts';
 import { stopSignal } from '../signals.ts';
-import { Blocks } from './blocks.ts';
-import { holdVersion } from './export.ts';
-import { inPieces } from './pieces.ts';
+import { holdVersion, readVersion } from './held-version.ts';
 
 export interface PublishOptions {
   endpoint?: string;
@@ -57,12 +54,10 @@ export async function publishVersion(
   const held = await holdVersion(connection, rev, 'publish');
   try {
     const { size, version } = held.point;
-    const blocks = new Blocks(connection, held.rev, signal);
     let readBytes = 0;
-    const pieces = overlapped(inPieces(blocks.dataRanges(size)), (range) => {
-      showProgress(`Publishing: ${formatSize((readBytes += range.length))} read`);
-      return blocks.read(range);
-    });
+    const pieces = readVersion(connection, held, signal, ({ length }) =>
+      showProgress(`Publishing: ${formatSize((readBytes += length))} read`),
+    );
     const key = Buffer.from(secret, 'hex');
     const written = await writeVersion({ ...place, endpoint }, key, { kind, size, version }, pieces, signal);
     const [added, reused] = [written.addedBytes, written.reusedBytes].map(formatSize);
