@@ -36,5 +36,10 @@ export function diskSizeFrom(text: string): number {
   return checked('The size', text, z.transform(() => bytes).pipe(diskSizeSchema));
 }
 
-export const NAME_FLAG = ['--name <NAME>', 'a name for the new disk', nameFrom] as const;
+export const NAME_FLAG = ['--name <NAME>', 'a name to use in place of the ID', nameFrom] as const;
 export const REPLICAS_FLAG = ['--replicas <N>', 'how many replicas', replicaCountFrom, 3] as const;
+export const TIER_FLAG = [
+  '--tier',
+  'back it with the object store, so that it can outgrow its hosts and outlive them',
+] as const;
+export const ENCRYPT_FLAG = ['--encrypt', 'seal its blocks on the hosts, under store.password'] as const;

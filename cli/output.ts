@@ -4,7 +4,7 @@ const SHORT_ID_DIGITS = 12;
 
 let progressShownAt: number | undefined;
 
-export function clearProgress(): void {
+function clearProgress(): void {
   if (progressShownAt !== undefined) process.stderr.write(CLEAR_LINE);
   progressShownAt = undefined;
 }

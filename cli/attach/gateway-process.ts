@@ -3,6 +3,7 @@ import { fileURLToPath } from 'node:url';
 import { CloudfsError } from '../../node/api/errors.ts';
 import type { VersionId } from '../../node/api/ids.ts';
 import { note } from '../output.ts';
+import { endOf } from '../processes.ts';
 import { type Order, type Report, reportSchema } from './messages.ts';
 import { loadFlusherMark, spareFromOomKiller } from './reclaim.ts';
 
@@ -21,10 +22,7 @@ export class GatewayProcess {
     private readonly child: ChildProcess,
     private readonly isFlusher: boolean,
   ) {
-    this.ended = new Promise((resolve) => {
-      child.on('error', (error) => resolve(`could not be run (${error.message})`));
-      child.on('close', (code, signal) => resolve(signal ? `died of ${signal}` : `ended with status ${code}`));
-    });
+    this.ended = endOf(child);
   }
 
   static async fork(label: string): Promise<GatewayProcess> {

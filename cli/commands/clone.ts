@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
 import { formatSize } from '../../node/api/units.ts';
-import { NAME_FLAG, REPLICAS_FLAG } from '../arguments.ts';
+import { ENCRYPT_FLAG, NAME_FLAG, REPLICAS_FLAG, TIER_FLAG } from '../arguments.ts';
 import type { Connection } from '../connection.ts';
 import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
 import { hostLabel, note, print, shellWord, showProgress } from '../output.ts';
@@ -55,8 +55,8 @@ export const clone = clusterCommand(
   .option(...NAME_FLAG)
   .option(...REPLICAS_FLAG)
   .option('--fetch-all', 'then copy all the data, so that the disk needs no source')
-  .option('--tier', 'back the disk with the object store')
-  .option('--encrypt', 'seal its blocks on the hosts, under store.password')
+  .option(...TIER_FLAG)
+  .option(...ENCRYPT_FLAG)
   .action(async (text: string, { name, replicas, tier, encrypt, ...flags }: CloneFlags) => {
     // Takes the key out of the process list.
     process.title = 'cloudfs clone';

@@ -1,4 +1,4 @@
-import { NAME_FLAG, REPLICAS_FLAG } from '../arguments.ts';
+import { ENCRYPT_FLAG, NAME_FLAG, REPLICAS_FLAG } from '../arguments.ts';
 import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
 import type { ImportOptions } from '../images/import.ts';
 import { print } from '../output.ts';
@@ -12,7 +12,7 @@ export const importCommand = clusterCommand(
   .option(...NAME_FLAG)
   .option(...REPLICAS_FLAG)
   .option('--raw', 'take the bytes as they are, whatever they look like')
-  .option('--encrypt', 'seal its blocks on the hosts, under store.password')
+  .option(...ENCRYPT_FLAG)
   .action(async (file: string, flags: ClusterFlags & ImportOptions) => {
     const [connection, { importImage }] = await Promise.all([connect(flags), import('../images/import.ts')]);
     print(await importImage(connection, file, flags));

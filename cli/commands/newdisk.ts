@@ -1,5 +1,5 @@
 import { formatSize } from '../../node/api/units.ts';
-import { diskSizeFrom, nameFrom, replicaCountFrom } from '../arguments.ts';
+import { diskSizeFrom, ENCRYPT_FLAG, NAME_FLAG, replicaCountFrom, TIER_FLAG } from '../arguments.ts';
 import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
 import { hostLabel, note, print } from '../output.ts';
 
@@ -16,9 +16,9 @@ export const newdisk = clusterCommand(
   'newdisk 3 --size 20G --name vm1',
 )
   .option('--size <SIZE>', 'such as 512M, 8G or 1.5T', '8G')
-  .option('--name <NAME>', 'a name to use in place of the ID', nameFrom)
-  .option('--tier', 'back it with the object store, so that it can outgrow its hosts and outlive them')
-  .option('--encrypt', 'seal its blocks on the hosts, under store.password')
+  .option(...NAME_FLAG)
+  .option(...TIER_FLAG)
+  .option(...ENCRYPT_FLAG)
   .action(async (count: string | undefined, flags: NewdiskFlags) => {
     const input = {
       replicas: replicaCountFrom(count ?? '3'),

@@ -1,5 +1,5 @@
 import { FILE_VOLUME_BYTES } from '../../node/api/disk.ts';
-import { nameFrom, replicaCountFrom } from '../arguments.ts';
+import { ENCRYPT_FLAG, NAME_FLAG, replicaCountFrom, TIER_FLAG } from '../arguments.ts';
 import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
 import { hostLabel, note, print } from '../output.ts';
 
@@ -16,10 +16,10 @@ export const newfs = clusterCommand(
   'newfs 3 --name shared',
   'newfs --name rootfs --from rootfs.tar',
 )
-  .option('--name <NAME>', 'a name to use in place of the ID', nameFrom)
+  .option(...NAME_FLAG)
   .option('--from <TAR-OR-DIR>', 'fill it from a directory or a tar archive, or - for a pipe')
-  .option('--tier', 'back it with the object store, so that it can outgrow its hosts and outlive them')
-  .option('--encrypt', 'seal its blocks on the hosts, under store.password')
+  .option(...TIER_FLAG)
+  .option(...ENCRYPT_FLAG)
   .action(async (count: string | undefined, flags: NewfsFlags) => {
     const { name, from, tier, encrypt } = flags;
     const input = {

@@ -1,6 +1,7 @@
 import { fork, type ChildProcess } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import type { Configuration } from '../configuration/load.ts';
+import { endOf } from '../processes.ts';
 import { CLOSE_TIMEOUT_MS, reportSchema, type Role } from './roles.ts';
 
 const PROGRAM = fileURLToPath(new URL('supervised.js', import.meta.url));
@@ -25,10 +26,7 @@ export class Child {
       // glibc's arena for each thread would cost a busy node 40 MB.
       env: { UV_THREADPOOL_SIZE: `${POOL_THREADS}`, MALLOC_ARENA_MAX: '1', ...process.env },
     });
-    this.ended = new Promise((resolve) => {
-      this.#process.on('error', (error) => resolve(`could not be run (${error.message})`));
-      this.#process.on('close', (code, signal) => resolve(signal ? `died of ${signal}` : `ended with status ${code}`));
-    });
+    this.ended = endOf(this.#process);
     this.#failure = new Promise((resolve) => {
       this.#process.on('message', (message) => resolve(reportSchema.parse(message).error));
       void this.ended.then((how) => resolve(`The ${role} ${how} while it was starting.`));

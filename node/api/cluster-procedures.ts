@@ -32,7 +32,7 @@ export const hostInfoSchema = z.object({
 });
 export type HostInfo = z.infer<typeof hostInfoSchema>;
 
-export const replicaInfoSchema = hostAddressSchema.extend({
+const replicaInfoSchema = hostAddressSchema.extend({
   state: z.enum(['synced', 'catching-up', 'offline']),
   version: versionIdSchema.nullable(),
   /** Only voters count toward a majority. A learner is being built, and a copy is read-only. */
@@ -92,7 +92,7 @@ const overviewSchema = statusSchema.extend({
 });
 export type Overview = z.infer<typeof overviewSchema>;
 
-export const resolutionSchema = z.object({
+const resolutionSchema = z.object({
   disk: diskIdSchema,
   kind: kindSchema,
   name: z.string().nullable(),

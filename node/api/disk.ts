@@ -43,7 +43,7 @@ export const nameSchema = z
   .refine((name) => !/^[0-9a-f]{40}$/i.test(name), 'a name must not look like an ID');
 
 /** A replica that loses synced data takes a new token, and so stops being the member that it was. */
-export const memberSchema = z.object({ host: hostIdSchema, token: tokenSchema });
+const memberSchema = z.object({ host: hostIdSchema, token: tokenSchema });
 export type Member = z.infer<typeof memberSchema>;
 
 export const membersSchema = z.object({

@@ -13,7 +13,7 @@ import { createOnce, fromJson, readIfPresent, syncDirectory, UNFINISHED_SUFFIX }
 /** The version of the data directory as a whole. */
 const FORMAT = 1;
 export const HOST_FILE = 'host.json';
-export const KEY_FILE = 'key';
+const KEY_FILE = 'key';
 
 /** What may lie in a directory that has no host file yet. */
 const HARMLESS = new Set([KEY_FILE, ...Object.values(LOCK_FILES), 'lost+found']);

@@ -6,7 +6,7 @@ import { hostIdSchema } from './ids.ts';
 import { endpointSchema, storeUrlSchema } from './store-url.ts';
 import { parseDuration, parseSize } from './units.ts';
 
-export const DEFAULT_NBD_PORT = 10_809;
+const DEFAULT_NBD_PORT = 10_809;
 
 const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'] as const;
 

@@ -1,4 +1,3 @@
-import type { IncomingMessage } from 'node:http';
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import pLimit from 'p-limit';
 import type { Resolution } from '../api/cluster-procedures.ts';
@@ -7,47 +6,22 @@ import { CloudfsError } from '../api/errors.ts';
 import { schemeOf } from '../api/guard.ts';
 import type { HostId } from '../api/ids.ts';
 import type { Logger } from '../api/logger.ts';
+import { badQuery, queryItems } from '../api/query.ts';
 import { BadRequest, signalOf } from '../api/server.ts';
 import type { BlockDevice } from '../device.ts';
 import type { ClusterExports } from '../exports.ts';
-import { BINARY, bodyOf, sendBody } from './bodies.ts';
-import { badQuery, queryItems } from '../api/query.ts';
+import { BINARY, readExactly, sendBody, wrongLength } from './bodies.ts';
 import { listsTag, parseContentRange, parseRange, type ByteRange } from './ranges.ts';
 
 const READ_BYTES = 2 ** 20;
 /** A body is held whole before any of it is written, so that a short or long one changes nothing. */
 const MAX_PUT_BYTES = 32 * 2 ** 20;
 const MAX_PUTS = 4;
-const STALLED_BODY_MS = 30_000;
 
 async function* readRange(device: BlockDevice, { offset, length }: ByteRange): AsyncIterable<Buffer> {
   for (let done = 0; done < length; done += READ_BYTES) {
     yield* await device.read(offset + done, Math.min(READ_BYTES, length - done));
   }
-}
-
-function mismatch(length: number): CloudfsError {
-  return new CloudfsError(
-    'invalid',
-    `The body is not the ${length} bytes that Content-Range names. Nothing was written.`,
-  );
-}
-
-export async function readExactly(request: IncomingMessage, length: number): Promise<Buffer> {
-  const data = Buffer.allocUnsafe(length);
-  const stalled = setTimeout(() => request.destroy(), STALLED_BODY_MS);
-  let filled = 0;
-  try {
-    for await (const chunk of bodyOf(request)) {
-      if (filled + chunk.length > length) throw mismatch(length);
-      filled += chunk.copy(data, filled);
-      stalled.refresh();
-    }
-  } finally {
-    clearTimeout(stalled);
-  }
-  if (filled < length) throw mismatch(length);
-  return data;
 }
 
 function unsatisfiable(reply: FastifyReply, size: number): BadRequest {
@@ -150,7 +124,7 @@ export class BlockRoutes {
     if (range.length > MAX_PUT_BYTES) {
       throw new BadRequest(413, 'One PUT writes at most 32 MiB. Send several, or use `cloudfs import` or NBD.');
     }
-    if (Number(headers['content-length'] ?? range.length) !== range.length) throw mismatch(range.length);
+    if (Number(headers['content-length'] ?? range.length) !== range.length) throw wrongLength(range.length);
 
     const version = await this.#puts(async () => {
       if (headers.expect !== undefined) reply.raw.writeContinue();

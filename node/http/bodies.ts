@@ -1,8 +1,10 @@
 import type { IncomingMessage, OutgoingHttpHeaders } from 'node:http';
 import { pipeline } from 'node:stream/promises';
 import type { FastifyReply } from 'fastify';
-import { codeOf, messageOf } from '../api/errors.ts';
+import { CloudfsError, codeOf, messageOf } from '../api/errors.ts';
 import type { Logger } from '../api/logger.ts';
+
+const STALLED_BODY_MS = 30_000;
 
 export const BINARY: OutgoingHttpHeaders = {
   'content-type': 'application/octet-stream',
@@ -12,6 +14,27 @@ export const BINARY: OutgoingHttpHeaders = {
 /** A reader that stops early leaves the connection open, so that its error can still be sent. */
 export function bodyOf(request: IncomingMessage): AsyncIterable<Buffer> {
   return { [Symbol.asyncIterator]: () => request.iterator({ destroyOnReturn: false }) };
+}
+
+export function wrongLength(length: number): CloudfsError {
+  return new CloudfsError('invalid', `The body is not the ${length} bytes that its headers name. Nothing was written.`);
+}
+
+export async function readExactly(request: IncomingMessage, length: number): Promise<Buffer> {
+  const data = Buffer.allocUnsafe(length);
+  const stalled = setTimeout(() => request.destroy(), STALLED_BODY_MS);
+  let filled = 0;
+  try {
+    for await (const chunk of bodyOf(request)) {
+      if (filled + chunk.length > length) throw wrongLength(length);
+      filled += chunk.copy(data, filled);
+      stalled.refresh();
+    }
+  } finally {
+    clearTimeout(stalled);
+  }
+  if (filled < length) throw wrongLength(length);
+  return data;
 }
 
 /**

@@ -6,7 +6,7 @@ import { BadRequest, signalOf } from '../api/server.ts';
 import { decodeBatch, MAX_BATCH_BYTES } from '../api/tree-batch.ts';
 import type { FileVolumes } from '../files/file-system.ts';
 import { unpack } from '../files/unpack.ts';
-import { readExactly } from './blocks.ts';
+import { readExactly } from './bodies.ts';
 
 const MAX_PUTS = 4;
 

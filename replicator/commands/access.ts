@@ -1,8 +1,8 @@
-import { randomBytes } from 'node:crypto';
 import type { AccessProcedures } from '../../node/api/access-procedures.ts';
 import { CloudfsError } from '../../node/api/errors.ts';
 import type { Identity } from '../../node/api/identity.ts';
 import type { Handlers } from '../../node/api/procedures.ts';
+import { randomToken } from '../../node/api/random-token.ts';
 import { grantSchema, signToken, type Grant } from '../../node/api/tokens.ts';
 import type { Cluster } from '../cluster.ts';
 
@@ -29,7 +29,7 @@ export function accessHandlers(
           `The cluster has ${MAX_GRANTS} tokens, counting revoked ones. Use one of those, or wait for one to expire.`,
         );
       }
-      const id = randomBytes(8).toString('hex');
+      const id = randomToken();
       const grant: Grant = { id, name, readOnly, expiresAt: Date.now() + lifetimeMs, state: 'valid' };
       await gossiper.wish({ kind: 'token', ...grant });
       return { ...grant, token: signToken(key, id) };

@@ -1,9 +1,7 @@
 import pLimit from 'p-limit';
-import type { Call } from '../../node/api/client.ts';
 import type { DiskInfo, HostAddress } from '../../node/api/cluster-procedures.ts';
 import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
 import type { DiskId, HostId } from '../../node/api/ids.ts';
-import { type StoreProcedures, storeProcedures } from '../../node/api/store-procedures.ts';
 import { type Disk, isReadable } from '../catalog/disk-view.ts';
 import type { Cluster } from '../cluster.ts';
 import { gather, PROBE } from '../hosts/calls.ts';
@@ -15,10 +13,6 @@ const REWRAP = { timeoutMs: 30_000 } as const;
 /** For followers to take in the new wrappings. */
 const FOLLOWERS_MS = 3000;
 const UNLOCK = { timeoutMs: 5000 } as const;
-
-export function storeCalls({ calls }: Cluster, host: HostId): Call<StoreProcedures> {
-  return async (...call) => calls.client.procedures(calls.target(host), 'node', '/store', storeProcedures)(...call);
-}
 
 /** Refuses while any disk is out of reach, since that may be an encrypted one, which would keep the old password. */
 async function encryptedDisks(cluster: Cluster): Promise<Disk[]> {
@@ -38,7 +32,7 @@ async function encryptedDisks(cluster: Cluster): Promise<Disk[]> {
 /** A host that can change the store's password, if there is a store. Not every host need have store.url. */
 async function storeHost(cluster: Cluster): Promise<HostId | undefined> {
   const { roster, wishes } = cluster;
-  const setups = await gather(roster.ids(), (host) => storeCalls(cluster, host)('setup', {}, PROBE));
+  const setups = await gather(roster.ids(), (host) => cluster.calls.store(host)('setup', {}, PROBE));
   if (setups.get(roster.self)?.hasPassword === false)
     throw new CloudfsError('invalid', 'This host has no store.password, so there is no password to change.');
   const host = [roster.self, ...setups.keys()].find((host) => setups.get(host)?.hasStore);
@@ -66,7 +60,7 @@ async function rewrapAll(cluster: Cluster, password: string, alone: boolean): Pr
   const limit = pLimit(DISKS_AT_ONCE);
   const rewrap = (view: Disk): Promise<unknown> =>
     cluster.primaries
-      .ask(view, (host) => storeCalls(cluster, host)('rewrap', { disk: view.disk, password, alone }, REWRAP))
+      .ask(view, (host) => cluster.calls.store(host)('rewrap', { disk: view.disk, password, alone }, REWRAP))
       .catch((cause: unknown) => {
         const code = codeOf(cause) === 'denied' ? 'denied' : 'unavailable';
         throw new CloudfsError(code, `The key of disk ${view.label} is not rewrapped. ${messageOf(cause)}`, { cause });
@@ -88,8 +82,8 @@ export async function changePassword(
   try {
     const keeper = await storeHost(cluster);
     await rewrapAll(cluster, password, false);
-    if (keeper) await storeCalls(cluster, keeper)('changePassword', { password }, { timeoutMs: Infinity });
-    const told = await gather(roster.ids(), (host) => storeCalls(cluster, host)('usePassword', { password }, PROBE));
+    if (keeper) await cluster.calls.store(keeper)('changePassword', { password }, { timeoutMs: Infinity });
+    const told = await gather(roster.ids(), (host) => cluster.calls.store(host)('usePassword', { password }, PROBE));
     const views = await rewrapAll(cluster, password, true);
     await requireUnlocked(cluster, [...told.keys()], views);
     const unchanged = views.filter(({ live, frozen }) => live.length === 0 || frozen.length > 0);
@@ -112,7 +106,7 @@ export async function passwordProblems(cluster: Cluster, disks: DiskInfo[]): Pro
 }
 
 async function lockedOn(cluster: Cluster, hosts: HostId[], disks: Pick<DiskInfo, 'id' | 'name'>[]): Promise<string[]> {
-  const answers = await gather(hosts, (host) => storeCalls(cluster, host)('locked', {}, UNLOCK));
+  const answers = await gather(hosts, (host) => cluster.calls.store(host)('locked', {}, UNLOCK));
   const labelOf = (disk: DiskId): string => disks.find(({ id }) => id === disk)?.name ?? disk;
   return [...answers].flatMap(([host, locked]) => {
     const labels = locked.map(({ disk }) => labelOf(disk)).join(', ');

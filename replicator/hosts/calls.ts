@@ -2,6 +2,7 @@ import type { Call, Client, Target } from '../../node/api/client.ts';
 import { CloudfsError } from '../../node/api/errors.ts';
 import type { HostId } from '../../node/api/ids.ts';
 import type { NodeProcedures } from '../../node/api/node-procedures.ts';
+import { storeProcedures, type StoreProcedures } from '../../node/api/store-procedures.ts';
 import { peerProcedures, type PeerProcedures } from '../peer-procedures.ts';
 import type { Roster } from './roster.ts';
 
@@ -32,6 +33,10 @@ export class Calls {
 
   peer(host: HostId): Call<PeerProcedures> {
     return async (...call) => this.client.procedures(this.target(host), 'replicator', '/peer', peerProcedures)(...call);
+  }
+
+  store(host: HostId): Call<StoreProcedures> {
+    return async (...call) => this.client.procedures(this.target(host), 'node', '/store', storeProcedures)(...call);
   }
 
   /** The time limit for a trivial call to this host. */
