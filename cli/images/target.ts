@@ -1,14 +1,17 @@
-import { createWriteStream, type Stats } from 'node:fs';
+import { constants, createWriteStream, fstatSync, fsyncSync, type Stats } from 'node:fs';
 import { chmod, mkdtemp, open, realpath, rename, rm, stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import { codeOf } from '../../node/api/errors.ts';
+import { CloudfsError, codeOf } from '../../node/api/errors.ts';
 import { syncDirectory } from '../../node/api/small-file.ts';
+import { formatSize } from '../../node/api/units.ts';
 import { confirm, type YesFlag } from '../confirm.ts';
 import { UsageError } from '../errors.ts';
 import { withElapsedTime } from '../waiting.ts';
 import { writeSparse, ZEROS, type Piece } from './pieces.ts';
 import { convert, type Image } from './qemu-img.ts';
+
+const STANDARD_OUTPUT = 1;
 
 /** Takes a disk of `size` bytes, in ascending pieces with zeros between them. */
 export type Target = (pieces: AsyncIterable<Piece>, size: number, signal: AbortSignal) => Promise<void>;
@@ -53,6 +56,39 @@ function fileTarget({ path, format }: Image, replaced: Stats | undefined): Targe
   };
 }
 
+/** Node's own standard output drops what goes to a block device, and overlooks a short write to a file. */
+function descriptorTarget(fd: number): Target {
+  return async (pieces, size, signal) => {
+    await pipeline(everyByte(pieces, size), createWriteStream('', { fd, autoClose: false }), { signal });
+    fsyncSync(fd);
+  };
+}
+
+/** Writes nothing to a device that is mounted, or that would fail half way. */
+function deviceTarget(path: string): Target {
+  return async (pieces, size, signal) => {
+    const device = await open(path, constants.O_RDWR | constants.O_EXCL).catch((error: unknown) => {
+      if (codeOf(error) !== 'EBUSY') throw error;
+      throw new CloudfsError('conflict', `${path} is in use. Unmount or release it first.`);
+    });
+    try {
+      const { bytesRead } = await device.read(Buffer.alloc(1), 0, 1, size - 1);
+      if (bytesRead === 0)
+        throw new CloudfsError('no-space', `${path} is too small for ${formatSize(size)}. Name a larger device.`);
+      await descriptorTarget(device.fd)(pieces, size, signal);
+    } finally {
+      await device.close();
+    }
+  };
+}
+
+function outputTarget(): Target {
+  if (process.stdout.isTTY) throw new UsageError('Standard output is a terminal. Pipe it, or name a file.');
+  const status = fstatSync(STANDARD_OUTPUT);
+  if (status.isFile() || status.isBlockDevice()) return descriptorTarget(STANDARD_OUTPUT);
+  return (pieces, size, signal) => pipeline(everyByte(pieces, size), process.stdout, { signal });
+}
+
 async function statIfPresent(path: string): Promise<Stats | undefined> {
   return stat(path).catch((error: unknown) => {
     if (codeOf(error) !== 'ENOENT') throw error;
@@ -71,11 +107,10 @@ export async function openTarget({ path, format }: Image, flags: YesFlag): Promi
 
   if (format !== 'raw')
     throw new UsageError(`Only a raw image can go to a pipe or a device. Name a file for ${format}.`);
-  if (isOutput && process.stdout.isTTY) throw new UsageError('Standard output is a terminal. Pipe it, or name a file.');
-  const isDevice = status?.isBlockDevice() ?? false;
-  if (isDevice) await confirm(`This overwrites the device ${path}.`, flags);
-  return (pieces, size, signal) => {
-    const output = isOutput ? process.stdout : createWriteStream(path, { flush: isDevice });
-    return pipeline(everyByte(pieces, size), output, { signal });
-  };
+  if (isOutput) return outputTarget();
+  if (!status?.isBlockDevice()) {
+    return (pieces, size, signal) => pipeline(everyByte(pieces, size), createWriteStream(path), { signal });
+  }
+  await confirm(`This overwrites the device ${path}.`, flags);
+  return deviceTarget(path);
 }

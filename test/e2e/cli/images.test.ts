@@ -1,9 +1,10 @@
 import { randomBytes } from 'node:crypto';
+import { constants } from 'node:fs';
 import { mkdir, open, readdir, readFile, stat, truncate, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
-import { expect, test } from 'vitest';
-import { CLOUDFS, needs, output, Program, startCluster, waitFor, type Host } from '../helpers/cluster.ts';
+import { expect, onTestFinished, test } from 'vitest';
+import { CLOUDFS, needs, output, Program, run, startCluster, waitFor, type Host } from '../helpers/cluster.ts';
 import { failure } from './failure.ts';
 
 const MiB = 2 ** 20;
@@ -135,6 +136,34 @@ test('an interrupted import leaves no disk, and a failed export no half file', a
   expect(await limited.ended).toEqual(failure(1, 'Cannot write backup'));
   expect(await readFile(join(files, 'backup'), 'utf8')).toBe('the last backup');
   expect((await readdir(files)).sort()).toEqual(['backup', 'pipe']);
+
+  // Only the last write is cut short, so no later one fails.
+  await host.api('newdisk', { replicas: 1, size: 200_000, name: 'small' });
+  const redirected = ['sh', '-c', 'ulimit -f 100; exec "$@" >cut', 'sh', ...CLOUDFS, 'export', 'small', '-'];
+  expect(await run(redirected, options)).toEqual(failure(1, 'Cannot write'));
+});
+
+test('a block device may be standard input or output, and is overwritten only if it is free and large enough', async (context) => {
+  const { host, files, options } = await setUp();
+  const bytes = randomBytes(MiB);
+  await writeFile(join(files, 'backing'), bytes);
+  const shell = (script: string) => run(['sh', '-c', script, 'sh', ...CLOUDFS], options);
+  const device = (await shell('losetup --find --show backing')).stdout.trim();
+  if (device === '') context.skip('This needs root, and a kernel with loop devices.');
+  onTestFinished(async () => void (await output(['losetup', '--detach', device])));
+
+  expect(await shell(`"$@" import - --replicas 1 --name vm1 <${device}`)).toMatchObject({ status: 0 });
+  await host.api('newdisk', { replicas: 1, size: MiB, name: 'blank' });
+  await host.api('newdisk', { replicas: 1, size: MiB + 1, name: 'large' });
+  expect(await shell(`"$@" export large ${device} --yes`)).toEqual(failure(1, 'too small'));
+  const claim = await open(device, constants.O_RDONLY | constants.O_EXCL);
+  expect(await shell(`"$@" export blank ${device} --yes`).finally(() => claim.close())).toEqual(failure(1, 'in use'));
+  expect((await readFile(device)).equals(bytes)).toBe(true);
+
+  expect(await shell(`"$@" export blank - >${device}`)).toMatchObject({ status: 0 });
+  expect((await readFile(join(files, 'backing'))).equals(Buffer.alloc(MiB))).toBe(true);
+  expect(await shell(`"$@" export vm1 ${device} --yes`)).toMatchObject({ status: 0 });
+  expect((await readFile(join(files, 'backing'))).equals(bytes)).toBe(true);
 });
 
 test('an export is one version, though the disk is written and collected meanwhile', async () => {
