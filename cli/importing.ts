@@ -11,9 +11,7 @@ export type NewDisk = z.input<ClusterProcedures['newdisk']['input']>;
 
 /** Spares a long import that could not have its name in the end. */
 export async function requireFreeName({ call }: Connection, name: string | undefined): Promise<void> {
-  if (name !== undefined && (await call('exports', {})).some((disk) => disk.name === name)) {
-    throw new CloudfsError('conflict', `A disk is already named ${name}. Choose another --name.`);
-  }
+  if (name !== undefined) await call('checkName', { name });
 }
 
 /**

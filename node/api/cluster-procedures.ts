@@ -177,6 +177,11 @@ export const clusterProcedures = {
     output: z.array(hostAddressSchema),
   },
 
+  checkName: {
+    about: 'Fail unless a new disk could have this name now.',
+    input: z.object({ name: nameSchema }),
+    output: none,
+  },
   newdisk: {
     about: 'Make a disk or a file volume.',
     input: z.object({

@@ -44,6 +44,7 @@ export function commandHandlers(cluster: Cluster): ServedHandlers<ClusterProcedu
       })),
     locate: ({ hosts }) => locate(cluster, hosts),
 
+    checkName: ({ name }) => names.whileFree(name, null, () => Promise.resolve({})),
     newdisk: (input) => newdisk(cluster, input),
     rm: async ({ disk, frozen }) => {
       const view = await finder.disk(disk);

@@ -51,7 +51,13 @@ test('raw images of any size go in and out, by file and by pipe, through a host 
   });
   expect(cut).toBe('1');
   expect((await host.api('info', { disk: 'vm1' })).pins).toEqual([]);
-  expect(await host.run(['import', image, '--name', 'vm1'])).toEqual(failure(1, 'already named'));
+  expect(await host.run(['import', image, '--name', 'vm1'])).toEqual(failure(1, 'already has the name'));
+
+  // The mirror that a removed disk leaves has no claim to its name.
+  await host.api('mirror', { disk: 'vm1', host: host.id });
+  await host.api('rm', { disk: 'vm1' });
+  const again = await host.run(['import', '-', '--name', 'vm1', '--replicas', '1'], { input: 'new' });
+  expect(again).toMatchObject({ status: 0 });
 });
 
 test('a huge thin image is not read block by block', async (context) => {
