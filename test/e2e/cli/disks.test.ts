@@ -38,6 +38,7 @@ test('a disk is made, listed, grown, renamed and removed', async () => {
   expect(await host.cli('info', 'web')).toMatch(/Size +1.5 TiB[^]*live data/);
 
   expect(await host.run(['rm', 'web'])).toEqual(failure(2, '--yes'));
+  expect(await host.run(['rm', disk.slice(0, 2), '--yes'])).toEqual(failure(2, 'No disk is named'));
   const client = await host.connect('web');
   expect(await host.run(['rm', 'web', '--yes'])).toEqual(failure(1, 'in use'));
   await client.disconnect();
