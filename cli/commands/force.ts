@@ -13,6 +13,7 @@ export const force = clusterCommand(
     const plan = await call('force', { disk, dryRun: true });
     if (flags.yes) note(plan.warning);
     await confirm(plan.warning, flags);
-    const done = await call('force', { disk: plan.disk });
+    // From the replica that was shown: if its host fails while the user thinks, another may lack more writes.
+    const done = await call('force', { disk: plan.disk, survivor: plan.survivor.host });
     note(`Disk ${diskLabel(done)} goes on from version ${done.head.version} on ${hostLabel(done.survivor)}.`);
   });

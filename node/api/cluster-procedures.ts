@@ -246,8 +246,8 @@ export const clusterProcedures = {
   force: {
     about:
       'Go on from a surviving minority. `warning` says what may be lost. A dry run changes nothing, and is refused ' +
-      'whenever the real one would be.',
-    input: disk.extend({ dryRun: z.boolean().default(false) }),
+      'whenever the real one would be. Pass on its `survivor`, and no other replica is taken in its place.',
+    input: disk.extend({ dryRun: z.boolean().default(false), survivor: hostIdSchema.optional() }),
     output: named.extend({
       survivor: hostAddressSchema,
       head: pointSchema,

@@ -1,6 +1,7 @@
 import type { HostAddress } from '../../node/api/cluster-procedures.ts';
 import type { Point } from '../../node/api/disk.ts';
 import { CloudfsError } from '../../node/api/errors.ts';
+import type { HostId } from '../../node/api/ids.ts';
 import { compareLogs, type Disk } from '../catalog/disk-view.ts';
 import type { Cluster } from '../cluster.ts';
 import { gather, PROBE } from '../hosts/calls.ts';
@@ -12,7 +13,11 @@ export interface Forced {
   warning: string;
 }
 
-export async function force(cluster: Cluster, view: Disk, dryRun: boolean): Promise<Forced> {
+export async function force(
+  cluster: Cluster,
+  view: Disk,
+  { dryRun, survivor: expected }: { dryRun: boolean; survivor?: HostId | undefined },
+): Promise<Forced> {
   const { roster, calls, primaries } = cluster;
   const { disk, label, missing } = view;
   if (view.hasMajority) {
@@ -27,6 +32,12 @@ export async function force(cluster: Cluster, view: Disk, dryRun: boolean): Prom
   );
   if (!survivor) throw primaries.refusal(view);
   const { host, log } = survivor;
+  if (expected !== undefined && expected !== host) {
+    throw new CloudfsError(
+      'conflict',
+      `The best replica of disk ${label} is no longer on ${roster.describe(expected)}. Nothing was changed. Run \`cloudfs force ${label}\` again.`,
+    );
+  }
   const warning =
     `Disk ${label} goes on from its replica on ${roster.describe(host)}, at version ${log.head.version} of ` +
     `${new Date(log.head.time).toISOString()}. Any later write, flushed or not, that reached only ` +

@@ -101,9 +101,9 @@ export function commandHandlers(cluster: Cluster): ServedHandlers<ClusterProcedu
         ? progressOfDisk(cluster, view)
         : progressOfUpload(cluster, view, input.storedTo);
     },
-    force: async ({ disk, dryRun }) => {
+    force: async ({ disk, ...options }) => {
       const view = await finder.disk(disk);
-      return { ...named(view), ...(await force(cluster, view, dryRun)) };
+      return { ...named(view), ...(await force(cluster, view, options)) };
     },
     scrub: ({ disk }, { signal }) => scrub(cluster, disk, signal),
     gc: ({ disk }, { signal }) => gc(cluster, disk, signal),

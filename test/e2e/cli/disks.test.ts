@@ -114,6 +114,7 @@ test('replicas, move, drain, mirror, scrub, status and force', async () => {
   expect(await c.run(['status'])).toMatchObject({ status: 1, stdout: expect.stringContaining(a.address) });
   expect((await c.run(['export', 'vm1', '-'])).stdout).toBe('\x07'.repeat(4096).padEnd(2 ** 20, '\0'));
   expect(await c.run(['force', 'vm1'])).toEqual(failure(2, 'lost'));
+  await expect(c.api('force', { disk: 'vm1', survivor: a.id })).rejects.toThrow('Nothing was changed');
   await c.cli('force', 'vm1', '--yes');
   await fill(c, 'vm1', 4096, 8);
   expect(await byteAt(c, 'vm1', 0)).toBe(7);
