@@ -17,7 +17,7 @@ export interface WaitFlag {
 /** Waits until the cluster has changed a disk's replicas, stored that much of its log, or emptied a host. */
 export async function waitUntilDone(
   { call }: Connection,
-  subject: { disk: string; storedTo?: number } | { host: string },
+  subject: { disk: string; storedTo?: number } | { host: string; writeOff: boolean },
 ): Promise<void> {
   for (let movedAt = performance.now(); ; await sleep(POLL_MS)) {
     const { done, detail, stuck } = await call('progress', subject).catch((error: unknown) => {

@@ -13,7 +13,7 @@ async function ownDisks(cluster: Cluster): Promise<DiskInfo[]> {
   const members = new Set([roster.self, ...reports.flatMap(({ log }) => (log ? hostsOf(log.members) : []))]);
   const up = await probe(cluster, [...members]);
   const disks = reports.map(({ disk }) => disk);
-  const views = await surveyor.surveyMany([...up.keys()], disks);
+  const { views } = await surveyor.surveyMany([...up.keys()], disks);
   return (await describeDisks(cluster, views.filter(isReadable), up, 'leave-idle')).map(({ info }) => info);
 }
 

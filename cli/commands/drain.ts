@@ -1,5 +1,5 @@
 import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
-import { hostLabel, note } from '../output.ts';
+import { diskLabel, hostLabel, note } from '../output.ts';
 import { NO_WAIT_FLAG, waitUntilDone, type WaitFlag } from '../waiting.ts';
 
 export const drain = clusterCommand(
@@ -13,6 +13,12 @@ export const drain = clusterCommand(
     const connection = await connect(flags);
     const drained = await connection.call('drain', { host, undo: flags.undo });
     if (flags.undo) return note(`Host ${hostLabel(drained)} takes replicas again.`);
-    if (flags.wait) await waitUntilDone(connection, { host: drained.host });
-    note(`Host ${hostLabel(drained)} is ${flags.wait ? 'drained' : 'being drained'}.`);
+    const writeOff = drained.state === 'down';
+    if (flags.wait) await waitUntilDone(connection, { host: drained.host, writeOff });
+    const label = hostLabel(drained);
+    if (writeOff)
+      note(`Host ${label} is down, and is written off. A disk that only it has cannot be moved unless it returns.`);
+    else note(`Host ${label} is ${flags.wait ? 'drained' : 'being drained'}.`);
+    if (drained.kept.length > 0)
+      note(`Its mirrors and frozen replicas stay there: ${drained.kept.map(diskLabel).join(', ')}.`);
   });

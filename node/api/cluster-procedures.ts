@@ -231,16 +231,19 @@ export const clusterProcedures = {
   drain: {
     about:
       'Start to move every replica off a host. Poll `progress` to wait for it. With `undo`, the host takes replicas' +
-      ' again.',
+      ' again. `kept` lists the disks of which it has a mirror or a frozen replica, which stay.',
     input: z.object({ host, undo: z.boolean().default(false) }),
-    output: hostAddressSchema,
+    output: hostAddressSchema.extend({ state: hostInfoSchema.shape.state, kept: z.array(named) }),
   },
   progress: {
     about:
       'Ask whether a disk has just its target of replicas, or with `storedTo` that much ' +
-      'of its log in the store; or whether a drained host has no replica. `detail` is a line for a terminal. ' +
-      '`stuck` says why the work cannot go on at present.',
-    input: z.union([disk.extend({ storedTo: countSchema.optional() }), z.object({ host })]),
+      'of its log in the store; or whether a drained host has no replica. The host must say so itself, ' +
+      'unless `writeOff` is set. `detail` is a line for a terminal. `stuck` says why the work cannot go on at present.',
+    input: z.union([
+      disk.extend({ storedTo: countSchema.optional() }),
+      z.object({ host, writeOff: z.boolean().default(false) }),
+    ]),
     output: z.object({ done: z.boolean(), detail: z.string(), stuck: z.string().nullable() }),
   },
   force: {

@@ -46,7 +46,7 @@ export class Surveyor {
   }
 
   /** These disks, or all, in one call per host. */
-  async surveyMany(hosts: HostId[], disks?: DiskId[]): Promise<DiskView[]> {
+  async surveyMany(hosts: HostId[], disks?: DiskId[]): Promise<{ views: DiskView[]; answered: Set<HostId> }> {
     const answers = await gather(hosts, (host) => this.calls.node(host)('replicas', { disks }, BATCH));
     const byDisk = new Map<DiskId, Map<HostId, ReplicaReport>>();
     for (const [host, reports] of answers) {
@@ -55,7 +55,7 @@ export class Surveyor {
       }
     }
     const answered = new Set(answers.keys());
-    return Array.from(byDisk, ([disk, reports]) => new DiskView(disk, reports, answered, []));
+    return { views: Array.from(byDisk, ([disk, reports]) => new DiskView(disk, reports, answered, [])), answered };
   }
 
   /** A holder whose replicator was down when its replica went could not withdraw the pointer itself. */

@@ -48,7 +48,8 @@ async function sight(cluster: Cluster, views: Disk[], manner: Manner): Promise<S
   const changing = [...new Set([...woken, ...lagging])];
   const hosts = new Set(changing.flatMap((view) => [...view.reports.keys()]));
   const disks = changing.map((view) => view.disk);
-  const later = new Map((await cluster.surveyor.surveyMany([...hosts], disks)).map((view) => [view.disk, view]));
+  const again = await cluster.surveyor.surveyMany([...hosts], disks);
+  const later = new Map(again.views.map((view) => [view.disk, view]));
   return views.map((first) => {
     const second = later.get(first.disk);
     const view = second && new DiskView(first.disk, second.reports, first.answered, first.pointers);

@@ -91,11 +91,11 @@ export function commandHandlers(cluster: Cluster): ServedHandlers<ClusterProcedu
     },
     drain: async (input) => {
       const host = await findHost(cluster, input.host);
-      await drain(cluster, host, input.undo);
-      return roster.addressOf(host);
+      const kept = await drain(cluster, host, input.undo);
+      return { ...roster.addressOf(host), state: roster.isUp(host) ? 'up' : 'down', kept: kept.map(named) };
     },
     progress: async (input) => {
-      if ('host' in input) return progressOfDrain(cluster, await findHost(cluster, input.host));
+      if ('host' in input) return progressOfDrain(cluster, await findHost(cluster, input.host), input.writeOff);
       const view = await finder.disk(input.disk);
       return input.storedTo === undefined
         ? progressOfDisk(cluster, view)

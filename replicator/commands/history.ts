@@ -75,7 +75,7 @@ export async function log(
     node('history', { ...page, disk: view.disk }),
     cluster.surveyor.surveyMany(disks.length > 0 ? [...view.answered] : [], disks),
   ]);
-  const names = new Map<string, string | null>(branches.map(({ disk, name }) => [disk, name]));
+  const names = new Map<string, string | null>(branches.views.map(({ disk, name }) => [disk, name]));
   return { ...history, parent, pins: pins.map((pin) => ({ ...pin, branchName: names.get(pin.name) ?? null })) };
 }
 

@@ -28,15 +28,13 @@ async function pointersTo({ roster, calls }: Cluster, hosts: HostId[]): Promise<
 /** One call to each host, however many disks there are. */
 export async function takeCensus(cluster: Cluster): Promise<Census> {
   const attached = await probe(cluster);
-  const down = cluster.roster.ids().filter((host) => !attached.has(host));
-  const [seen, pointers] = await Promise.all([
-    cluster.surveyor.surveyMany([...attached.keys()]),
-    pointersTo(cluster, down),
-  ]);
+  const { views: seen, answered } = await cluster.surveyor.surveyMany([...attached.keys()]);
+  const silent = cluster.roster.ids().filter((host) => !answered.has(host));
+  const pointers = await pointersTo(cluster, silent);
   const views = new Map(seen.map((view) => [view.disk, view]));
   for (const pointer of pointers) {
     const { disk } = pointer;
-    const view = views.get(disk) ?? new DiskView(disk, new Map(), new Set(attached.keys()), []);
+    const view = views.get(disk) ?? new DiskView(disk, new Map(), answered, []);
     views.set(disk, new DiskView(disk, view.reports, view.answered, [...view.pointers, pointer]));
   }
   return {

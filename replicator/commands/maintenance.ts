@@ -4,10 +4,10 @@ import type { HostAddress } from '../../node/api/cluster-procedures.ts';
 import { messageOf } from '../../node/api/errors.ts';
 import type { DiskId, HostId } from '../../node/api/ids.ts';
 import type { Scrub } from '../../node/api/node-procedures.ts';
-import type { Disk } from '../catalog/disk-view.ts';
+import { type Disk, type DiskView, isReadable } from '../catalog/disk-view.ts';
 import type { Cluster } from '../cluster.ts';
 import { poll } from '../time.ts';
-import { allDisks } from './listings.ts';
+import { takeCensus } from './listings.ts';
 import { awaitUpload } from './tier.ts';
 
 const DISKS_AT_ONCE = 2;
@@ -35,20 +35,27 @@ async function runOn<Result>({ roster }: Cluster, job: Job<Result>, host: HostId
   return job.run(host, disk, { timeoutMs: Infinity, signal: stop.signal }).finally(() => clearInterval(watch));
 }
 
+/** Those that cannot take part count too, so that a disk which is out of reach never passes for checked. */
+function holdersOf({ finder }: Cluster, view: DiskView): Set<HostId> {
+  const unreadable = [...view.reports].filter(([, { condition }]) => condition === 'member' && !view.removed);
+  const members = view.live.length > 0 ? view.members : [...finder.awaited(view), ...unreadable.map(([host]) => host)];
+  return new Set([...members, ...[...view.copies, ...view.frozen].map(({ host }) => host)]);
+}
+
 async function onEveryReplica<Result>(cluster: Cluster, job: Job<Result>): Promise<Outcome<Result>[]> {
-  const views = job.text === undefined ? await allDisks(cluster) : [await cluster.finder.disk(job.text)];
+  const views = job.text === undefined ? (await takeCensus(cluster)).views : [await cluster.finder.disk(job.text)];
   const limit = pLimit(DISKS_AT_ONCE);
-  const onDisk = async (view: Disk): Promise<Outcome<Result>[]> => {
+  const onDisk = async (view: DiskView): Promise<Outcome<Result>[]> => {
     job.signal.throwIfAborted();
     const { disk, name } = view;
-    if (view.hasMajority) await job.prepare(view).catch((error: unknown) => cluster.logger.warn(messageOf(error)));
-    const others = [...view.copies, ...view.frozen].map(({ host }) => host);
-    const hosts = new Set([...(view.live.length > 0 ? view.members : []), ...others]);
+    if (view.hasMajority && isReadable(view))
+      await job.prepare(view).catch((error: unknown) => cluster.logger.warn(messageOf(error)));
     return Promise.all(
-      Array.from(hosts, async (host) => {
+      Array.from(holdersOf(cluster, view), async (host) => {
         const replica = { disk, name, ...cluster.roster.addressOf(host), result: null, error: null };
         if (!view.answered.has(host)) return { ...replica, error: 'The host is down.' };
-        if (!view.reports.get(host)?.log) return { ...replica, error: 'The replica is being rebuilt.' };
+        const report = view.reports.get(host);
+        if (!report?.log) return { ...replica, error: report?.fault ?? 'The replica is being rebuilt.' };
         return runOn(cluster, job, host, disk).then(
           (result) => ({ ...replica, result }),
           (error: unknown) => ({ ...replica, error: messageOf(error) }),

@@ -2,6 +2,7 @@ import { CloudfsError } from '../../node/api/errors.ts';
 import type { HostId } from '../../node/api/ids.ts';
 import type { Disk } from '../catalog/disk-view.ts';
 import type { Cluster } from '../cluster.ts';
+import { BATCH } from '../hosts/calls.ts';
 import { objections, probe } from './hosts.ts';
 import { allDisks } from './listings.ts';
 
@@ -90,8 +91,8 @@ export async function move(cluster: Cluster, view: Disk, to: HostId, named: Host
   return from;
 }
 
-/** A host that is down can always be drained: that is how it is written off. */
-export async function drain(cluster: Cluster, host: HostId, undo: boolean): Promise<void> {
+/** A host that is down can always be drained: that is how it is written off. Gives the disks whose copies stay there. */
+export async function drain(cluster: Cluster, host: HostId, undo: boolean): Promise<Disk[]> {
   const views = undo ? [] : await allDisks(cluster);
   const cramped = views.find(
     (view) =>
@@ -100,6 +101,7 @@ export async function drain(cluster: Cluster, host: HostId, undo: boolean): Prom
   );
   if (cramped) throw new CloudfsError('unavailable', `Nothing was changed. ${nowhereToGo(cluster, cramped)}`);
   await cluster.gossiper.wish({ kind: 'drain', host, state: undo ? 'closed' : 'open' });
+  return views.filter((view) => holdsOtherReplica(view, host));
 }
 
 function nowhereToGo(cluster: Cluster, { label }: Disk): string {
@@ -138,14 +140,35 @@ export function progressOfDisk(cluster: Cluster, view: Disk): Progress {
   };
 }
 
-export async function progressOfDrain(cluster: Cluster, host: HostId): Promise<Progress> {
+/** Only the host itself knows of a disk that no other has, and whoever hears that it is empty may erase it. */
+async function whyNotEmpty({ roster, calls }: Cluster, host: HostId, writeOff: boolean): Promise<string | null> {
+  const where = `Host ${roster.describe(host)}`;
+  const reports = roster.isUp(host)
+    ? await calls
+        .node(host)('replicas', {}, BATCH)
+        .catch(() => undefined)
+    : undefined;
+  if (!reports) {
+    return writeOff
+      ? null
+      : `${where} has stopped answering, and may still have replicas. Start it, or drain it again if it is gone for good.`;
+  }
+  const left = reports.find(({ condition }) => condition === 'member');
+  return left ? `${where} still has a replica of disk ${left.log?.name ?? left.disk}.` : null;
+}
+
+export async function progressOfDrain(cluster: Cluster, host: HostId, writeOff: boolean): Promise<Progress> {
   const left = (await allDisks(cluster)).filter(
     (view) => view.live.length > 0 && [...view.members, ...view.strays].includes(host),
   );
   const detail = `${left.length} ${left.length === 1 ? 'replica' : 'replicas'} left to move`;
-  if (!cluster.wishes.isDrained(host) && left.length > 0) {
+  if (left.length === 0) {
+    const stuck = await whyNotEmpty(cluster, host, writeOff);
+    return { done: stuck === null, detail, stuck };
+  }
+  if (!cluster.wishes.isDrained(host)) {
     return { done: false, detail, stuck: `Host ${cluster.roster.describe(host)} is not being drained.` };
   }
   const obstacles = left.map((view) => obstacle(cluster, view));
-  return { done: left.length === 0, detail, stuck: obstacles.includes(null) ? null : (obstacles[0] ?? null) };
+  return { done: false, detail, stuck: obstacles.includes(null) ? null : (obstacles[0] ?? null) };
 }

@@ -101,6 +101,12 @@ test('a name that two disks got while apart is refused with both IDs', async () 
   await b.kill();
   await expect(a.api('info', { disk: 'twin' })).rejects.toThrow('hosts that are down');
   expect(await a.api('status', {})).toMatchObject({ healthy: false });
-  await a.api('drain', { host: b.address });
+  expect(await a.api('scrub', {})).toContainEqual(expect.objectContaining({ disk: made[1].disk, result: null }));
+  expect(await a.run(['drain', b.address])).toMatchObject({
+    status: 0,
+    stderr: expect.stringContaining('written off'),
+  });
+  // To whoever began to drain it while it was up, silence must not look like a host that is empty.
+  expect(await a.api('progress', { host: b.id })).toMatchObject({ done: false });
   expect(await a.api('status', {})).toMatchObject({ healthy: true, problems: [] });
 });
