@@ -36,8 +36,9 @@ function patiently<Table extends Procedures>(call: Call<Table>, address: string,
       } catch (error) {
         if (!isRefused(error)) throw error;
       }
-      const health = { method: 'GET', path: '/health', timeoutMs: REPLICATOR_WAIT_MS } as const;
-      await (await client.request({ address }, 'node', health)).body.dump();
+      // Only a node has this route, so a --host that names the replicator's port fails here.
+      const heads = { method: 'GET', path: '/heads', timeoutMs: REPLICATOR_WAIT_MS } as const;
+      await (await client.request({ address }, 'node', heads)).body.dump();
       if (performance.now() > deadline) {
         throw new CloudfsError(
           'unavailable',

@@ -23,11 +23,9 @@ export const rm = clusterCommand(
         `No disk is named ${name}, but the ID of disk ${label} starts so. To remove that, give more of its ID.`,
       );
     }
-    const what = flags.frozen ? `the frozen replicas of disk ${label}` : `disk ${label}`;
-    await confirm(
-      `This removes ${what} (${formatSize(disk.size)}) for good${disk.tier ? ', from the store too' : ''}.`,
-      flags,
-    );
+    const whole = disk.kind === 'files' ? `file volume ${label}` : `disk ${label} (${formatSize(disk.size)})`;
+    const what = flags.frozen ? `the frozen replicas of ${whole}` : whole;
+    await confirm(`This removes ${what} for good${disk.tier ? ', from the store too' : ''}.`, flags);
     // By its ID, since the name may pass to another disk while the user thinks.
     await call('rm', { disk: disk.id, frozen: flags.frozen });
     note(`Removed ${what}.`);

@@ -31,7 +31,9 @@ export interface DemoFlags {
 
 /** Gives the number of hosts that have run here before. */
 async function prepare(directory: string): Promise<number> {
-  await mkdir(directory, { recursive: true, mode: 0o700 });
+  await mkdir(directory, { recursive: true, mode: 0o700 }).catch((error: unknown) => {
+    throw new CloudfsError('failed', `Cannot make the directory: ${messageOf(error)}. Choose another --data.`);
+  });
   const names = await readdir(directory);
   if (!names.includes(KEY_FILE)) {
     if (names.some((name) => name !== 'lost+found' && !name.endsWith(UNFINISHED_SUFFIX))) {

@@ -1,5 +1,5 @@
 import { requireKind } from '../../node/api/disk.ts';
-import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
+import { CloudfsError, codeOf } from '../../node/api/errors.ts';
 import { formatSize } from '../../node/api/units.ts';
 import type { YesFlag } from '../confirm.ts';
 import type { Connection } from '../connection.ts';
@@ -8,7 +8,7 @@ import { stopSignal } from '../signals.ts';
 import { formatOfName, type Format } from './formats.ts';
 import { holdVersion, readVersion } from './held-version.ts';
 import { requireQemuImg } from './qemu-img.ts';
-import { openTarget } from './target.ts';
+import { cannotWrite, openTarget } from './target.ts';
 
 export interface ExportOptions extends YesFlag {
   format?: Format;
@@ -35,7 +35,7 @@ export async function exportImage(
   } catch (error) {
     signal.throwIfAborted();
     if (error instanceof CloudfsError || codeOf(error) === undefined) throw error;
-    throw new CloudfsError('failed', `Cannot write ${path}: ${messageOf(error)}. Mend that, or export elsewhere.`);
+    throw cannotWrite(path, error);
   } finally {
     await held.release();
   }

@@ -2,7 +2,7 @@ import { constants, createWriteStream, fstatSync, fsyncSync, type Stats } from '
 import { chmod, mkdtemp, open, realpath, rename, rm, stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import { CloudfsError, codeOf } from '../../node/api/errors.ts';
+import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
 import { syncDirectory } from '../../node/api/small-file.ts';
 import { formatSize } from '../../node/api/units.ts';
 import { confirm, type YesFlag } from '../confirm.ts';
@@ -89,10 +89,15 @@ function outputTarget(): Target {
   return (pieces, size, signal) => pipeline(everyByte(pieces, size), process.stdout, { signal });
 }
 
+export function cannotWrite(path: string, error: unknown): CloudfsError {
+  const what = path === '-' ? 'standard output' : path;
+  return new CloudfsError('failed', `Cannot write ${what}: ${messageOf(error)}. Mend that, or export elsewhere.`);
+}
+
 async function statIfPresent(path: string): Promise<Stats | undefined> {
   return stat(path).catch((error: unknown) => {
-    if (codeOf(error) !== 'ENOENT') throw error;
-    return undefined;
+    if (codeOf(error) === 'ENOENT') return undefined;
+    throw cannotWrite(path, error);
   });
 }
 

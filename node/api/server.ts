@@ -15,6 +15,9 @@ const MAX_INPUT_BYTES = 4 * 2 ** 20;
 const HEADERS_TIMEOUT_MS = 10_000;
 const LINGER_MS = 2000;
 const RECHECK_MS = 1000;
+const PORTS =
+  "A host has two ports: the node's, which --host names, and the next, with the dashboard and /api. Each lists its routes at /openapi.json.";
+const NOT_JSON = 'The body must be JSON. Send "Content-Type: application/json".';
 
 export interface CallContext {
   /** The calling host; null for a command. */
@@ -110,7 +113,10 @@ export class HttpServer {
     });
     this.app.setErrorHandler((error, request, reply) => this.#answerError(error, request, reply));
     this.app.setNotFoundHandler((request) => {
-      throw new CloudfsError('not-found', `This port has no route for ${request.method} ${request.url.split('?')[0]}.`);
+      throw new CloudfsError(
+        'not-found',
+        `This port has no route for ${request.method} ${request.url.split('?')[0]}. ${PORTS}`,
+      );
     });
 
     this.#listener = new Listener(credentials, access.certificate, {
@@ -226,10 +232,11 @@ export class HttpServer {
       this.credentials.logger.error({ err: error }, `${request.method} ${request.routeOptions.url} failed`);
     }
     const code = known ? error.code : status === undefined ? 'failed' : 'invalid';
+    const message = codeOf(error) === 'FST_ERR_CTP_INVALID_MEDIA_TYPE' ? NOT_JSON : messageOf(error);
     if (code === 'unauthenticated') reply.header('www-authenticate', 'Bearer realm="CloudFS"');
     return reply
       .code(status ?? httpStatusOf.failed)
       .type('application/json')
-      .send(`${JSON.stringify({ code, message: messageOf(error) })}\n`);
+      .send(`${JSON.stringify({ code, message })}\n`);
   }
 }

@@ -98,7 +98,7 @@ export async function requireHosts(cluster: Cluster, disk: DiskId, count: number
   const chosen = await chooseHosts(cluster, disk, count);
   if (chosen.length === count) return chosen;
   const hosts = chosen.length === 1 ? '1 host' : `${chosen.length} hosts`;
-  const next = chosen.length > 0 ? `, or run \`cloudfs ${command} ${chosen.length}\`` : '';
+  const next = chosen.length > 0 ? `, or ask for ${chosen.length}, as in \`cloudfs ${command} ${chosen.length}\`` : '';
   throw new CloudfsError(
     'unavailable',
     `${count === 1 ? 'A replica needs a host' : `${count} replicas need ${count} hosts`}, and ${hosts} can take one${objections(cluster)}. Add hosts${next}.`,
@@ -121,7 +121,8 @@ export async function newdisk(
   const { roster, calls, names } = cluster;
   return names.whileFree(name, null, async () => {
     const plan = await calls.node(roster.self)('plan', { kind, source, size, parent: null, tier, encrypt });
-    const voters = await requireHosts(cluster, plan.disk, count, kind === 'files' ? 'newfs' : 'newdisk');
+    const command = source ? 'clone URL --replicas' : kind === 'files' ? 'newfs' : 'newdisk';
+    const voters = await requireHosts(cluster, plan.disk, count, command);
     await check?.(voters);
     return createReplicas(cluster, { ...plan, name, voters, present: voters, isBranch: false, target: count });
   });

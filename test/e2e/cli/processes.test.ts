@@ -28,6 +28,12 @@ test('up restarts a process that dies, and shows no key', async () => {
   await waitFor(async () => (await host.json('ls')).length === 1);
 });
 
+test("a --host that names the replicator's port is told so", async () => {
+  const host = await (await startCluster(0, { separate: true })).newHost();
+  await host.start('replicator');
+  expect(await host.run(['ls', '--host', host.replicatorUrl])).toEqual(failure(1, 'A host has two ports'));
+});
+
 test('up and both its processes end together, however it is stopped', async () => {
   const host = await (await startCluster(0)).newHost();
   for (const [stop, status] of [
