@@ -2,7 +2,7 @@ import { fork, type ChildProcess } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import type { Configuration } from '../configuration/load.ts';
 import { endOf } from '../processes.ts';
-import { CLOSE_TIMEOUT_MS, reportSchema, type Role } from './roles.ts';
+import { CLOSE_TIMEOUT_MS, type Failure, reportSchema, type Role } from './roles.ts';
 
 const PROGRAM = fileURLToPath(new URL('supervised.js', import.meta.url));
 /** Syncs and reads that miss the page cache each take a thread, and Node's default is four. */
@@ -14,7 +14,7 @@ export class Child {
   /** How it ended, as the end of a sentence. */
   readonly ended: Promise<string>;
   readonly #process: ChildProcess;
-  readonly #failure: Promise<string | null>;
+  readonly #failure: Promise<Failure>;
 
   constructor(
     readonly role: Role,
@@ -29,12 +29,12 @@ export class Child {
     this.ended = endOf(this.#process);
     this.#failure = new Promise((resolve) => {
       this.#process.on('message', (message) => resolve(reportSchema.parse(message).error));
-      void this.ended.then((how) => resolve(`The ${role} ${how} while it was starting.`));
+      void this.ended.then((how) => resolve({ code: 'failed', message: `The ${role} ${how} while it was starting.` }));
     });
   }
 
   /** Gives null once it is ready, or else the reason why it cannot start. */
-  start(): Promise<string | null> {
+  start(): Promise<Failure> {
     // If the message cannot be sent the process has ended, and that is reported.
     if (this.#process.connected) this.#process.send(this.configuration.values, () => undefined);
     return this.#failure;

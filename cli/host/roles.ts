@@ -11,7 +11,10 @@ export const roleSchema = z.enum(['node', 'replicator']);
 export type Role = z.infer<typeof roleSchema>;
 
 /** What a supervised process tells its supervisor: that it is ready (null), or why it cannot start. */
-export const reportSchema = z.object({ error: z.string().nullable() });
+export const reportSchema = z.object({
+  error: z.object({ code: z.enum(['invalid', 'failed']), message: z.string() }).nullable(),
+});
+export type Failure = z.infer<typeof reportSchema>['error'];
 
 type Start = (settings: Settings) => Promise<{ close(): Promise<void> }>;
 

@@ -1,11 +1,11 @@
 // The program that a supervisor forks. Its settings come over the IPC channel, which no process list shows.
 import { once } from 'node:events';
-import { messageOf } from '../../node/api/errors.ts';
+import { codeOf, messageOf } from '../../node/api/errors.ts';
 import { settingsSchema } from '../../node/api/settings.ts';
 import { FAILED } from '../errors.ts';
 import { note } from '../output.ts';
 import { whenAborted } from '../signals.ts';
-import { loadRole, roleSchema, runRole } from './roles.ts';
+import { type Failure, loadRole, roleSchema, runRole } from './roles.ts';
 
 const role = roleSchema.parse(process.argv[2]);
 const stop = new AbortController();
@@ -14,7 +14,7 @@ for (const event of ['SIGTERM', 'disconnect']) process.on(event, () => stop.abor
 for (const event of ['SIGINT', 'SIGHUP']) process.on(event, () => undefined);
 if (!process.connected) process.exit();
 
-function report(error: string | null): Promise<unknown> {
+function report(error: Failure): Promise<unknown> {
   return new Promise((resolve) => process.send?.({ error }, resolve));
 }
 
@@ -30,6 +30,6 @@ try {
   process.exit();
 } catch (error) {
   if (ready) note(messageOf(error));
-  else await report(messageOf(error));
+  else await report({ code: codeOf(error) === 'invalid' ? 'invalid' : 'failed', message: messageOf(error) });
   process.exit(FAILED);
 }

@@ -26,7 +26,7 @@ export class Supervisor {
     for (const child of [this.#children.node, this.#children.replicator]) {
       const failure = await child.start();
       if (this.#stopping) return;
-      if (failure !== null) throw new CloudfsError('failed', failure);
+      if (failure !== null) throw new CloudfsError(failure.code, failure.message);
       void this.#keepRunning(child.role);
     }
   }
@@ -49,7 +49,7 @@ export class Supervisor {
       this.#logger.warn(`The ${role} ${how}. Starting it again.`);
       this.#children[role] = new Child(role, this.configuration);
       const failure = await this.#children[role].start();
-      if (failure !== null && !this.#stopping) this.#logger.error(failure);
+      if (failure !== null && !this.#stopping) this.#logger.error(failure.message);
     }
   }
 }

@@ -41,10 +41,10 @@ async function listing(directory) {
   return Promise.all(names.map(describeFile));
 }
 
-async function expectRefusal(host, command, message) {
+async function expectRefusal(host, command, message, expectedStatus = 1) {
   const { status, stderr } = await host.spawn(command).ended;
   expect(stderr).toMatch(message);
-  expect(status).toBe(1);
+  expect(status).toBe(expectedStatus);
 }
 
 /** A namespace that lasts as long as the test. Gives the prefix that runs a command in it. */
@@ -266,7 +266,7 @@ describe('a host', () => {
       stderr: expect.stringContaining('different cluster key'),
     });
     await expectRefusal(await cluster.newHost({ env }), 'up', /different cluster key/);
-    await expectRefusal(await cluster.newHost({ env: { CLOUDFS_KEY: undefined } }), 'up', /needs the cluster key/);
+    await expectRefusal(await cluster.newHost({ env: { CLOUDFS_KEY: undefined } }), 'up', /needs the cluster key/, 2);
     expect(host.log).toMatch(/Refused a link.*different cluster key/);
     expect(host.log).not.toMatch(/Starting it again|"level":"error"/);
     expect(await host.api('hosts', {})).toHaveLength(1);

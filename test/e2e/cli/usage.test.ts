@@ -43,6 +43,7 @@ test.each([
   [['up', '--port', '0'], '--port cannot be "0"'],
   [['up', '-c', 'absent.toml'], 'Cannot read the configuration file'],
   [['replicator', 'abcdef0123456789abc'], 'HOST-ID cannot be'],
+  [['up', '--key-file', 'absent'], 'Cannot read absent'],
 ])('%j is wrong usage, and changes nothing', async (args, message) => {
   const cwd = await temporaryDirectory();
   const env = { CLOUDFS_HOST: `127.0.0.1:${await reservePorts()}` };
