@@ -1,7 +1,8 @@
-import { constants, createWriteStream, fstatSync, fsyncSync, type Stats } from 'node:fs';
+import { constants, createWriteStream, fstatSync, fsync, type Stats, writeFile } from 'node:fs';
 import { chmod, mkdtemp, open, realpath, rename, rm, stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
+import { promisify } from 'node:util';
 import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
 import { syncDirectory } from '../../node/api/small-file.ts';
 import { formatSize } from '../../node/api/units.ts';
@@ -59,8 +60,12 @@ function fileTarget({ path, format }: Image, replaced: Stats | undefined): Targe
 /** Node's own standard output drops what goes to a block device, and overlooks a short write to a file. */
 function descriptorTarget(fd: number): Target {
   return async (pieces, size, signal) => {
-    await pipeline(everyByte(pieces, size), createWriteStream('', { fd, autoClose: false }), { signal });
-    fsyncSync(fd);
+    // A stream that fails closes its descriptor, which is not this function's to close.
+    for await (const data of everyByte(pieces, size)) {
+      signal.throwIfAborted();
+      await promisify(writeFile)(fd, data);
+    }
+    await promisify(fsync)(fd);
   };
 }
 
