@@ -1,7 +1,11 @@
 import { formatSize } from '../../node/api/units.ts';
 import { confirm, YES_FLAG, type YesFlag } from '../confirm.ts';
 import { clusterCommand, connect, type ClusterFlags } from '../definition.ts';
+import { UsageError } from '../errors.ts';
 import { diskLabel, note } from '../output.ts';
+
+/** A shorter one may be meant as the name of a disk that has gone, such as `db`, and fit another disk by chance. */
+const LEAST_UNASKED_PREFIX = 4;
 
 export const rm = clusterCommand(
   'rm <DISK>',
@@ -14,11 +18,14 @@ export const rm = clusterCommand(
     const { call } = await connect(flags);
     const disk = await call('info', { disk: name });
     const label = diskLabel({ disk: disk.id, name: disk.name });
-    const what = flags.frozen ? `the frozen replicas of disk ${label}` : `disk ${label}`;
-    await confirm(
-      `This removes ${what} (${formatSize(disk.size)}) for good${disk.tier ? ', from the store too' : ''}.`,
-      flags,
-    );
+    if (flags.yes && name !== disk.name && name.length < LEAST_UNASKED_PREFIX) {
+      throw new UsageError(
+        `No disk is named ${name}, but the ID of disk ${label} starts so. To remove that, give more of its ID.`,
+      );
+    }
+    const whole = disk.kind === 'files' ? `file volume ${label}` : `disk ${label} (${formatSize(disk.size)})`;
+    const what = flags.frozen ? `the frozen replicas of ${whole}` : whole;
+    await confirm(`This removes ${what} for good${disk.tier ? ', from the store too' : ''}.`, flags);
     // By its ID, since the name may pass to another disk while the user thinks.
     await call('rm', { disk: disk.id, frozen: flags.frozen });
     note(`Removed ${what}.`);

@@ -1,7 +1,8 @@
 import { fork, type ChildProcess } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import type { Configuration } from '../configuration/load.ts';
-import { CLOSE_TIMEOUT_MS, reportSchema, type Role } from './roles.ts';
+import { endOf } from '../processes.ts';
+import { CLOSE_TIMEOUT_MS, type Failure, reportSchema, type Role } from './roles.ts';
 
 const PROGRAM = fileURLToPath(new URL('supervised.js', import.meta.url));
 /** Syncs and reads that miss the page cache each take a thread, and Node's default is four. */
@@ -13,7 +14,7 @@ export class Child {
   /** How it ended, as the end of a sentence. */
   readonly ended: Promise<string>;
   readonly #process: ChildProcess;
-  readonly #failure: Promise<string | null>;
+  readonly #failure: Promise<Failure>;
 
   constructor(
     readonly role: Role,
@@ -25,18 +26,15 @@ export class Child {
       // glibc's arena for each thread would cost a busy node 40 MB.
       env: { UV_THREADPOOL_SIZE: `${POOL_THREADS}`, MALLOC_ARENA_MAX: '1', ...process.env },
     });
-    this.ended = new Promise((resolve) => {
-      this.#process.on('error', (error) => resolve(`could not be run (${error.message})`));
-      this.#process.on('close', (code, signal) => resolve(signal ? `died of ${signal}` : `ended with status ${code}`));
-    });
+    this.ended = endOf(this.#process);
     this.#failure = new Promise((resolve) => {
       this.#process.on('message', (message) => resolve(reportSchema.parse(message).error));
-      void this.ended.then((how) => resolve(`The ${role} ${how} while it was starting.`));
+      void this.ended.then((how) => resolve({ code: 'failed', message: `The ${role} ${how} while it was starting.` }));
     });
   }
 
   /** Gives null once it is ready, or else the reason why it cannot start. */
-  start(): Promise<string | null> {
+  start(): Promise<Failure> {
     // If the message cannot be sent the process has ended, and that is reported.
     if (this.#process.connected) this.#process.send(this.configuration.values, () => undefined);
     return this.#failure;

@@ -32,7 +32,7 @@ export const hostInfoSchema = z.object({
 });
 export type HostInfo = z.infer<typeof hostInfoSchema>;
 
-export const replicaInfoSchema = hostAddressSchema.extend({
+const replicaInfoSchema = hostAddressSchema.extend({
   state: z.enum(['synced', 'catching-up', 'offline']),
   version: versionIdSchema.nullable(),
   /** Only voters count toward a majority. A learner is being built, and a copy is read-only. */
@@ -92,7 +92,7 @@ const overviewSchema = statusSchema.extend({
 });
 export type Overview = z.infer<typeof overviewSchema>;
 
-export const resolutionSchema = z.object({
+const resolutionSchema = z.object({
   disk: diskIdSchema,
   kind: kindSchema,
   name: z.string().nullable(),
@@ -177,6 +177,11 @@ export const clusterProcedures = {
     output: z.array(hostAddressSchema),
   },
 
+  checkName: {
+    about: 'Fail unless a new disk could have this name now.',
+    input: z.object({ name: nameSchema }),
+    output: none,
+  },
   newdisk: {
     about: 'Make a disk or a file volume.',
     input: z.object({
@@ -226,23 +231,26 @@ export const clusterProcedures = {
   drain: {
     about:
       'Start to move every replica off a host. Poll `progress` to wait for it. With `undo`, the host takes replicas' +
-      ' again.',
+      ' again. `kept` lists the disks of which it has a mirror or a frozen replica, which stay.',
     input: z.object({ host, undo: z.boolean().default(false) }),
-    output: hostAddressSchema,
+    output: hostAddressSchema.extend({ state: hostInfoSchema.shape.state, kept: z.array(named) }),
   },
   progress: {
     about:
       'Ask whether a disk has just its target of replicas, or with `storedTo` that much ' +
-      'of its log in the store; or whether a drained host has no replica. `detail` is a line for a terminal. ' +
-      '`stuck` says why the work cannot go on at present.',
-    input: z.union([disk.extend({ storedTo: countSchema.optional() }), z.object({ host })]),
+      'of its log in the store; or whether a drained host has no replica. The host must say so itself, ' +
+      'unless `writeOff` is set. `detail` is a line for a terminal. `stuck` says why the work cannot go on at present.',
+    input: z.union([
+      disk.extend({ storedTo: countSchema.optional() }),
+      z.object({ host, writeOff: z.boolean().default(false) }),
+    ]),
     output: z.object({ done: z.boolean(), detail: z.string(), stuck: z.string().nullable() }),
   },
   force: {
     about:
       'Go on from a surviving minority. `warning` says what may be lost. A dry run changes nothing, and is refused ' +
-      'whenever the real one would be.',
-    input: disk.extend({ dryRun: z.boolean().default(false) }),
+      'whenever the real one would be. Pass on its `survivor`, and no other replica is taken in its place.',
+    input: disk.extend({ dryRun: z.boolean().default(false), survivor: hostIdSchema.optional() }),
     output: named.extend({
       survivor: hostAddressSchema,
       head: pointSchema,

@@ -44,6 +44,7 @@ export function commandHandlers(cluster: Cluster): ServedHandlers<ClusterProcedu
       })),
     locate: ({ hosts }) => locate(cluster, hosts),
 
+    checkName: ({ name }) => names.whileFree(name, null, () => Promise.resolve({})),
     newdisk: (input) => newdisk(cluster, input),
     rm: async ({ disk, frozen }) => {
       const view = await finder.disk(disk);
@@ -90,19 +91,19 @@ export function commandHandlers(cluster: Cluster): ServedHandlers<ClusterProcedu
     },
     drain: async (input) => {
       const host = await findHost(cluster, input.host);
-      await drain(cluster, host, input.undo);
-      return roster.addressOf(host);
+      const kept = await drain(cluster, host, input.undo);
+      return { ...roster.addressOf(host), state: roster.isUp(host) ? 'up' : 'down', kept: kept.map(named) };
     },
     progress: async (input) => {
-      if ('host' in input) return progressOfDrain(cluster, await findHost(cluster, input.host));
+      if ('host' in input) return progressOfDrain(cluster, await findHost(cluster, input.host), input.writeOff);
       const view = await finder.disk(input.disk);
       return input.storedTo === undefined
         ? progressOfDisk(cluster, view)
         : progressOfUpload(cluster, view, input.storedTo);
     },
-    force: async ({ disk, dryRun }) => {
+    force: async ({ disk, ...options }) => {
       const view = await finder.disk(disk);
-      return { ...named(view), ...(await force(cluster, view, dryRun)) };
+      return { ...named(view), ...(await force(cluster, view, options)) };
     },
     scrub: ({ disk }, { signal }) => scrub(cluster, disk, signal),
     gc: ({ disk }, { signal }) => gc(cluster, disk, signal),
