@@ -176,6 +176,8 @@ export function encodeWrite(
     position = bytes.writeUInt32LE(crc32c(blockAt(bytes, index, blockBytes, headerBytes)), position);
   }
   for (const { first, count, zero } of extents) {
+    // No replica could read such an entry back.
+    if (first + count > MAX_BLOCKS) throw new RangeError('The entry writes past the largest disk.');
     position = bytes.writeUIntLE(first, position, 6);
     position = bytes.writeUIntLE(count, position, 6);
     position = bytes.writeUInt8(zero ? 1 : 0, position);

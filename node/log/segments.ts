@@ -17,6 +17,8 @@ export interface Span {
 export const NO_LOG = Number.MAX_SAFE_INTEGER;
 
 const SMALL_SYNCS_BEFORE_PADDING = 16;
+/** A segment of less than this share of a full one is not worth ending early. */
+const LEAST_SEGMENT_SHARE = 1 / 32;
 
 /** A branch reads the addresses below its branch point from its parent. */
 export interface Base {
@@ -143,7 +145,7 @@ export class Segments {
     const { command } = entry;
     const passesAll =
       command?.kind === 'horizon' || (command?.kind === 'stored' && command.stored.end === entry.address);
-    const limit = passesAll ? segmentBytes / 32 : segmentBytes;
+    const limit = passesAll ? segmentBytes * LEAST_SEGMENT_SHARE : segmentBytes;
     let segment = this.#active;
     if (!segment || entry.address - segment.start >= limit) {
       segment = new LogSegment(this.#files, this.directory, entry.address);
@@ -225,6 +227,11 @@ export class Segments {
     const segment = this.#list[this.#indexOf(address)];
     if (!segment) return this.start;
     return address === NO_LOG || (segment instanceof Pack && segment.end <= address) ? address : segment.start;
+  }
+
+  /** Whether enough lies before `address` in its segment to be worth ending that early. */
+  isDeepInSegment(address: LogAddress): boolean {
+    return address - this.boundaryAtMost(address) >= this.platform.limits.segmentBytes * LEAST_SEGMENT_SHARE;
   }
 
   async fileBytes(): Promise<number> {

@@ -50,3 +50,9 @@ export class Page {
 export interface PageSource {
   page(id: PageId): Page;
 }
+
+/** A leaf outside its tree, with the number of its first block. */
+export interface Leaf {
+  first: number;
+  page: Page;
+}

@@ -1,6 +1,6 @@
 import { BlobServiceClient, type ContainerClient, RestError, StorageSharedKeyCredential } from '@azure/storage-blob';
 import { type Attempt, type Backend, httpRefusal, Refusal } from './backend.ts';
-import { type Body, type ByteRange, type Listed, wholeOf } from './store.ts';
+import { type Body, type ByteRange, wholeOf } from './store.ts';
 
 const OPTIONS = { retryOptions: { maxTries: 1 } };
 
@@ -37,7 +37,7 @@ class AzureBackend implements Backend {
     }
   }
 
-  async *list(prefix: string, attempt: Attempt): AsyncIterable<Listed> {
+  async *list(prefix: string, attempt: Attempt): AsyncIterable<string> {
     let continuationToken: string | undefined;
     do {
       const page = await attempt(async (abortSignal) => {
@@ -47,7 +47,7 @@ class AzureBackend implements Backend {
       });
       for (const { name, metadata } of page?.segment.blobItems ?? []) {
         // An account with a hierarchical namespace lists its directories too.
-        if (metadata?.hdi_isfolder !== 'true') yield { name };
+        if (metadata?.hdi_isfolder !== 'true') yield name;
       }
       continuationToken = page?.continuationToken;
     } while (continuationToken);

@@ -1,5 +1,5 @@
 import { CloudfsError, type ErrorCode } from '../api/errors.ts';
-import type { Body, ByteRange, Listed } from './store.ts';
+import type { Body, ByteRange } from './store.ts';
 
 /** Runs one request with a time-out, and again while it fails with `unavailable`. */
 export type Attempt = <Result>(request: (signal: AbortSignal) => Promise<Result>) => Promise<Result>;
@@ -12,7 +12,7 @@ export interface Backend {
   put(name: string, body: Body, signal: AbortSignal): Promise<void>;
   /** Undefined only if the store says that it lacks this object. */
   get(name: string, range: ByteRange | undefined, signal: AbortSignal): Promise<Buffer | undefined>;
-  list(prefix: string, attempt: Attempt): AsyncIterable<Listed>;
+  list(prefix: string, attempt: Attempt): AsyncIterable<string>;
   delete(name: string, signal: AbortSignal): Promise<void>;
   close(): Promise<void>;
 }

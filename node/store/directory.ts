@@ -5,7 +5,7 @@ import pLimit from 'p-limit';
 import { codeOf, messageOf, type ErrorCode } from '../api/errors.ts';
 import { syncDirectory } from '../api/small-file.ts';
 import { type Attempt, type Backend, Refusal } from './backend.ts';
-import type { Body, ByteRange, Listed } from './store.ts';
+import type { Body, ByteRange } from './store.ts';
 
 /** Files that are still being written. No object's name starts with a dot. */
 const UNFINISHED = '.unfinished';
@@ -72,7 +72,7 @@ export class DirectoryBackend implements Backend {
     return this.#run(signal, () => this.#ifThere(readRange(join(this.root, name), range)));
   }
 
-  list(prefix: string, attempt: Attempt): AsyncIterable<Listed> {
+  list(prefix: string, attempt: Attempt): AsyncIterable<string> {
     return this.#walk(prefix.slice(0, prefix.lastIndexOf('/') + 1), prefix, attempt);
   }
 
@@ -85,7 +85,7 @@ export class DirectoryBackend implements Backend {
     return Promise.resolve();
   }
 
-  async *#walk(directory: string, prefix: string, attempt: Attempt): AsyncIterable<Listed> {
+  async *#walk(directory: string, prefix: string, attempt: Attempt): AsyncIterable<string> {
     const look = <Result>(job: () => Promise<Result>): Promise<Result | undefined> =>
       attempt((signal) => this.#run(signal, () => this.#ifThere(job())));
     for (const entry of (await look(() => readdir(join(this.root, directory), { withFileTypes: true }))) ?? []) {
@@ -93,7 +93,7 @@ export class DirectoryBackend implements Backend {
       if (entry.name.startsWith('.') || !name.startsWith(prefix)) continue;
       const found = entry.isSymbolicLink() ? await look(() => stat(join(this.root, name))) : entry;
       if (found?.isDirectory()) yield* this.#walk(`${name}/`, prefix, attempt);
-      else if (found) yield { name };
+      else if (found) yield name;
     }
   }
 

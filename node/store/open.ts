@@ -3,7 +3,7 @@ import type { StoreLocation } from '../api/store-url.ts';
 import { type Attempt, type Backend, Refusal } from './backend.ts';
 import { DirectoryBackend } from './directory.ts';
 import { PATIENCE, type Patience, Patient } from './patient.ts';
-import { type Body, type ByteRange, isObjectName, type Listed, type Store } from './store.ts';
+import { type Body, type ByteRange, isObjectName, type Store } from './store.ts';
 
 /** For the time-out of a read whose size is not known. */
 const WHOLE_OBJECT_BYTES = 4 * 2 ** 20;
@@ -65,13 +65,13 @@ class OpenStore implements Store {
     return bytes;
   }
 
-  async *list(prefix: string, signal?: AbortSignal): AsyncIterable<Listed> {
+  async *list(prefix: string, signal?: AbortSignal): AsyncIterable<string> {
     const attempt: Attempt = (request) => this.#patient.run(0, request, signal);
     const backend = await attempt(() => this.#connect());
-    for await (const { name } of backend.list(this.#prefix + prefix, attempt)) {
+    for await (const name of backend.list(this.#prefix + prefix, attempt)) {
       const own = name.slice(this.#prefix.length);
       // Consoles make empty objects that stand for folders.
-      if (isObjectName(own)) yield { name: own };
+      if (isObjectName(own)) yield own;
     }
   }
 

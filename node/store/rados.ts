@@ -5,7 +5,7 @@ import type { KoffiFunc } from 'koffi';
 import pLimit from 'p-limit';
 import { type Attempt, type Backend, Refusal } from './backend.ts';
 import { type Librados, loadLibrados, type Out, type Pointer } from './librados.ts';
-import { type Body, type ByteRange, type Listed, wholeOf } from './store.ts';
+import { type Body, type ByteRange, wholeOf } from './store.ts';
 
 const { EACCES, EDQUOT, EFBIG, EMSGSIZE, ENOENT, ENOSPC, EPERM } = constants.errno;
 const PAGE_OBJECTS = 256;
@@ -75,7 +75,7 @@ class RadosBackend implements Backend {
   }
 
   /** RADOS has no prefixes, so this reads the names of the whole pool. A listing that breaks off cannot go on. */
-  async *list(prefix: string, attempt: Attempt): AsyncIterable<Listed> {
+  async *list(prefix: string, attempt: Attempt): AsyncIterable<string> {
     const list: Out = [0n];
     let reading: Promise<string[]> | undefined;
     this.#take();
@@ -85,7 +85,7 @@ class RadosBackend implements Backend {
         // A try that is given up goes on in its thread, so the next waits for the same page.
         const names = await attempt(() => (reading ??= this.#page(list[0])));
         isLast = names.length < PAGE_OBJECTS;
-        for (const name of names) if (name.startsWith(prefix)) yield { name };
+        for (const name of names) if (name.startsWith(prefix)) yield name;
       }
     } finally {
       void Promise.allSettled([reading]).then(() => {

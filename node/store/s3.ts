@@ -11,7 +11,7 @@ import {
 import { z } from 'zod';
 import { isLoopback } from '../api/address.ts';
 import { type Attempt, type Backend, httpRefusal, rangeHeader, Refusal, slice } from './backend.ts';
-import type { Body, ByteRange, Listed } from './store.ts';
+import type { Body, ByteRange } from './store.ts';
 
 /** An answer that is not XML, as from a proxy, gives a plain Error with these fields. */
 const answerSchema = z.object({
@@ -98,7 +98,7 @@ class S3Backend implements Backend {
     }
   }
 
-  async *list(prefix: string, attempt: Attempt): AsyncIterable<Listed> {
+  async *list(prefix: string, attempt: Attempt): AsyncIterable<string> {
     for (let token: string | undefined; ;) {
       const input = { Bucket: this.bucket, Prefix: prefix, ContinuationToken: token };
       const page = await attempt(async (abortSignal) => {
@@ -107,7 +107,7 @@ class S3Backend implements Backend {
         if (answer.IsTruncated === false || answer.NextContinuationToken) return answer;
         throw new Refusal('invalid', 'does not answer ListObjectsV2 as S3 does. Check store.endpoint.');
       });
-      for (const { Key = '' } of page.Contents ?? []) yield { name: Key };
+      for (const { Key = '' } of page.Contents ?? []) yield Key;
       if (page.IsTruncated === false) return;
       token = page.NextContinuationToken;
     }

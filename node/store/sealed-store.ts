@@ -48,9 +48,11 @@ export class SealedStore {
     return length;
   }
 
-  /** All of an object's content, in one request. */
-  async get(name: string, signal?: AbortSignal): Promise<Buffer> {
-    const object = await this.store.get(name, undefined, signal);
+  /** All of an object's content, in one request. A large one needs its `storedBytes`, which set the time-out. */
+  async get(name: string, signal?: AbortSignal, storedBytes?: number): Promise<Buffer> {
+    // One byte more shows an object that has grown.
+    const range = storedBytes === undefined ? undefined : { offset: 0, length: storedBytes + 1 };
+    const object = await this.store.get(name, range, signal);
     return (await this.#parse(name, object)).openWhole(object);
   }
 

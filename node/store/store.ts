@@ -4,11 +4,6 @@ export interface ByteRange {
   length: number;
 }
 
-/** It has no size, which a directory and RADOS would need a request for each object to tell. */
-export interface Listed {
-  name: string;
-}
-
 /** Bytes that are made as they are sent, and made again for another try. An error from them must fail the put. */
 export interface Pieces extends AsyncIterable<Buffer> {
   readonly length: number;
@@ -38,8 +33,8 @@ export interface Store {
   put(name: string, body: Body, signal?: AbortSignal): Promise<void>;
   /** Short, or empty, only where the object ends. */
   get(name: string, range?: ByteRange, signal?: AbortSignal): Promise<Buffer>;
-  /** The objects whose names start with `prefix`, in no order, fetched a page at a time. */
-  list(prefix: string, signal?: AbortSignal): AsyncIterable<Listed>;
+  /** The names that start with `prefix`, in no order, fetched a page at a time. */
+  list(prefix: string, signal?: AbortSignal): AsyncIterable<string>;
   /** Succeeds too if the object is not there. */
   delete(name: string, signal?: AbortSignal): Promise<void>;
   close(): Promise<void>;
@@ -51,7 +46,7 @@ export interface Store {
  */
 export async function listTwice(store: Store, prefix: string, signal?: AbortSignal): Promise<string[]> {
   const names = new Set<string>();
-  for (let pass = 0; pass < 2; pass++) for await (const { name } of store.list(prefix, signal)) names.add(name);
+  for (let pass = 0; pass < 2; pass++) for await (const name of store.list(prefix, signal)) names.add(name);
   return [...names].sort();
 }
 

@@ -11,7 +11,7 @@ import {
   MAX_BLOCKS,
   SEALED_BLOCK_BYTES,
 } from '../log/entry.ts';
-import { LEAF_BLOCKS, LEAF_BYTES, Page } from '../map/page.ts';
+import { LEAF_BLOCKS, LEAF_BYTES, type Leaf, Page } from '../map/page.ts';
 import {
   bytesOf,
   damaged,
@@ -65,11 +65,6 @@ const noteSchema = z.discriminatedUnion('kind', [
 type Note = z.infer<typeof noteSchema>;
 export type ImageNote = Extract<Note, { kind: 'image' }>;
 export type Start = Extract<Note, { kind: 'start' }>;
-
-export interface Leaf {
-  first: number;
-  page: Page;
-}
 
 export type StreamRecord =
   | Note

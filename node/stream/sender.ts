@@ -1,6 +1,7 @@
 import { CloudfsError } from '../api/errors.ts';
 import type { LogAddress, VersionId } from '../api/ids.ts';
 import { blocksAreIntact } from '../log/entry.ts';
+import type { Leaf } from '../map/page.ts';
 import { differingLeaves } from '../map/walk.ts';
 import { DamagedDatabase } from '../platform/format.ts';
 import type { Pacer } from '../platform/pacer.ts';
@@ -14,15 +15,7 @@ import { holdSharedRoots } from '../volume/retention.ts';
 import type { Hold, Root } from '../volume/storage.ts';
 import { durablyStored } from '../volume/tier-state.ts';
 import type { Volume } from '../volume/volume.ts';
-import {
-  encodeBlocks,
-  encodeEntries,
-  encodeHeaderRecord,
-  encodeLeaves,
-  encodeNote,
-  type Leaf,
-  MAGIC,
-} from './codec.ts';
+import { encodeBlocks, encodeEntries, encodeHeaderRecord, encodeLeaves, encodeNote, MAGIC } from './codec.ts';
 
 const LEAVES_PER_RECORD = 128;
 /** A stream that follows commits this often while it catches up, and this often when there is nothing to send. */

@@ -3,11 +3,11 @@ import type { LogAddress } from '../api/ids.ts';
 import { MAX_BLOCKS } from '../log/entry.ts';
 import { Segments } from '../log/segments.ts';
 import { BlockMap } from '../map/block-map.ts';
-import { LEAF_BLOCKS, type PageId } from '../map/page.ts';
+import { type Leaf, LEAF_BLOCKS, type PageId } from '../map/page.ts';
 import type { Replica } from '../replica/replica.ts';
 import { blockBytesOf, type State } from '../volume/state.ts';
 import type { HeldRoot, Root } from '../volume/storage.ts';
-import { type ImageNote, invalidStream, type Leaf } from './codec.ts';
+import { type ImageNote, invalidStream } from './codec.ts';
 
 /** A replica has every live block below this, and an image need only bring those from here on. */
 export function ownEnd({ volume, storage }: Replica): LogAddress {

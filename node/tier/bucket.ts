@@ -35,8 +35,8 @@ export class Bucket {
     return this.sealed.put(name, content, this.signal);
   }
 
-  async get(name: string): Promise<Buffer> {
-    return this.sealed.get(name, this.signal);
+  async get(name: string, storedBytes?: number): Promise<Buffer> {
+    return this.sealed.get(name, this.signal, storedBytes);
   }
 
   async putJson(name: string, value: object): Promise<void> {
@@ -50,7 +50,7 @@ export class Bucket {
   /** In ascending order. */
   async list(prefix: string): Promise<string[]> {
     const names: string[] = [];
-    for await (const { name } of this.sealed.store.list(prefix, this.signal)) names.push(name);
+    for await (const name of this.sealed.store.list(prefix, this.signal)) names.push(name);
     return names.sort();
   }
 

@@ -155,7 +155,7 @@ export class Collection {
     const { object } = live;
     if (!this.#storage.isEvicted(object.start)) return this.#storage.healer.blocks(blocks);
     if (this.#fetched?.object !== object) {
-      const content = await this.#journal.bucket.get(object.name).catch((error: unknown) => {
+      const content = await this.#journal.bucket.get(object.name, object.storedBytes).catch((error: unknown) => {
         throw codeOf(error) === 'not-found' ? damaged(`The store has lost the object ${object.name}.`) : error;
       });
       this.#fetched = { object, content };

@@ -1,6 +1,6 @@
 import type { LogAddress } from '../api/ids.ts';
 import type { Entry } from '../log/entry.ts';
-import { LEAF_BYTES, Page } from '../map/page.ts';
+import { LEAF_BYTES, type Leaf, Page } from '../map/page.ts';
 import { bytesOf, toFloats } from '../platform/format.ts';
 import { lastAtMost } from '../platform/search.ts';
 import type { ByteRange } from '../store/store.ts';
@@ -18,11 +18,6 @@ export const PART_LEAF_BYTES = 8 + LEAF_BYTES;
 
 export interface Draft extends Pick<StoredObject, 'kind' | 'start' | 'end' | 'split'> {
   content: Buffer;
-}
-
-export interface Leaf {
-  first: number;
-  page: Page;
 }
 
 /** `buffer` starts with the entries, and takes their headers too if it has room. */

@@ -2,6 +2,7 @@ import type { LogAddress } from '../api/ids.ts';
 import { codeOf } from '../api/errors.ts';
 import { blocksAreIntact, type Entry } from '../log/entry.ts';
 import { entriesIn, MAX_ENTRY_BYTES } from '../log/in-place.ts';
+import type { Leaf } from '../map/page.ts';
 import { differingLeaves } from '../map/walk.ts';
 import { nextTurn } from '../platform/platform.ts';
 import type { BlockList } from '../volume/block-list.ts';
@@ -10,7 +11,7 @@ import type { State } from '../volume/state.ts';
 import type { Root, Storage } from '../volume/storage.ts';
 import type { Batch } from './journal.ts';
 import type { Base, StoredObject } from './manifest.ts';
-import { type Draft, draftLog, draftPack, encodePart, type Leaf, PART_LEAF_BYTES } from './objects.ts';
+import { type Draft, draftLog, draftPack, encodePart, PART_LEAF_BYTES } from './objects.ts';
 import type { Transfers } from './transfers.ts';
 
 const LEAVES_PER_TURN = 64;

@@ -88,6 +88,9 @@ export class Uploader {
       this.#goal = tier.changedEnd;
       this.#changedAt = undefined;
     }
+    // Only a `stored` entry that directly follows what it covers ends its segment, and so lets that be evicted.
+    if (storedEnd !== undefined && storedEnd >= tier.changedEnd && volume.storage.segments.isDeepInSegment(storedEnd))
+      this.#goal = Math.max(this.#goal, tier.storedAt);
     this.#upload.backlog.update();
     const isBehind = storedEnd === undefined || storedEnd < Math.max(this.#goal, volume.storage.floor);
     if (isBehind || end - storedEnd >= this.#upload.transfers.objectBytes)

@@ -25,10 +25,11 @@ export async function verifyStore(upload: Upload, check: Check, spend: Spend): P
   const result = { checkedBytes: 0, healed: 0, lost: 0 };
   if (!manifest?.version) return result;
   const names = namesIn(manifest);
+  const sizes = new Map(manifest.objects.map(({ name, storedBytes }) => [name, storedBytes]));
   const bad = await missingAmong(journal, names);
   for (const name of [manifest.name, ...(check === 'read' ? names : [])]) {
     try {
-      const { length } = await journal.bucket.get(name);
+      const { length } = await journal.bucket.get(name, sizes.get(name));
       result.checkedBytes += length;
       await spend(length);
     } catch (error) {

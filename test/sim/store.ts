@@ -69,7 +69,7 @@ export class Store {
               .filter((name) => name < before)
               .slice(-PAGE_NAMES),
           );
-          yield* page.map((name) => ({ name }));
+          yield* page;
         }
       },
     };

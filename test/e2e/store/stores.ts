@@ -55,6 +55,6 @@ export function open({ url, endpoint, env }: Omit<Place, 'absent'>, patience?) {
 
 export async function listed(store, prefix = ''): Promise<string[]> {
   const names = [];
-  for await (const { name } of store.list(prefix)) names.push(name);
+  for await (const name of store.list(prefix)) names.push(name);
   return names.sort();
 }

@@ -27,7 +27,7 @@ export class MemoryStore {
   async *list(prefix) {
     const names = [...this.objects.keys()].filter((name) => name.startsWith(prefix) && !this.missed?.test(name));
     this.missed = undefined;
-    yield* names.map((name) => ({ name }));
+    yield* names;
   }
 
   async delete(name) {

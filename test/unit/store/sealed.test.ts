@@ -73,6 +73,9 @@ test('no changed, cut, longer, swapped or reordered object is served', async () 
     await expect(sealed.get('a')).rejects.toMatchObject(DAMAGED);
     await expect(sealed.source('a', content.length).fetch(0, 2)).rejects.toMatchObject(DAMAGED);
   }
+  store.objects.set('a', good);
+  expect(await sealed.get('a', undefined, good.length)).toEqual(content);
   store.objects.set('a', Buffer.concat([good, Buffer.alloc(1)]));
+  await expect(sealed.get('a', undefined, good.length)).rejects.toMatchObject(DAMAGED);
   await expect(sealed.get('a')).rejects.toMatchObject(DAMAGED);
 });

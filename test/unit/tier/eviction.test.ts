@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { Store } from '../../sim/store.ts';
-import { evicted, expectRestores, fill, KiB, logOf, SIZE, storedDisk, tier, tieredStory } from './helpers.ts';
+import { evicted, expectRestores, fill, holdBack, KiB, logOf, SIZE, storedDisk, tier, tieredStory } from './helpers.ts';
 
 async function seed(cluster, disk, target) {
   await cluster.change(disk, { kind: 'add-member', host: target.id });
@@ -210,4 +210,21 @@ test('an evicted object that is changed, swapped or gone gives an error, and scr
     expect(failed).toBeGreaterThanOrEqual(6);
     expect(failed).toBeLessThanOrEqual(12);
     expect(await a.ask('scrub', { disk })).toMatchObject({ lost: 3 });
+  }));
+
+test('the last segment is evicted too when another entry comes between its upload and the news of that', () =>
+  tieredStory({ hosts: 1 }, async (cluster, a) => {
+    const disk = await cluster.create([a], SIZE);
+    await tier(cluster, disk);
+    await cluster.scheduler.sleep(10_000);
+    const { reached, release } = holdBack(cluster, (kind) => kind === 'put');
+    await fill(cluster, a, disk, Buffer.alloc(SIZE), { to: 32 * KiB });
+    await reached;
+    await cluster.change(disk, { kind: 'limit', limits: { iops: 1000 } });
+    release();
+    await cluster.until(() => a.disk.fileBytes() < 16 * KiB);
+    await cluster.scheduler.sleep(10_000);
+    const { put } = cluster.store.requests;
+    await cluster.scheduler.sleep(60_000);
+    expect(cluster.store.requests.put).toBe(put);
   }));

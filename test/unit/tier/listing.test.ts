@@ -51,7 +51,6 @@ test('a directory lists an object that is replaced between any two of its reques
   };
   await replace();
   const names = [];
-  for await (const { name } of backend.list('manifests/', (request) => request(signal).finally(replace)))
-    names.push(name);
+  for await (const name of backend.list('manifests/', (request) => request(signal).finally(replace))) names.push(name);
   expect(names).toEqual(['manifests/1']);
 });
