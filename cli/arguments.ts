@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { diskSizeSchema, nameSchema, replicaCountSchema } from '../node/api/disk.ts';
 import { messageOf } from '../node/api/errors.ts';
 import { parseSize } from '../node/api/units.ts';

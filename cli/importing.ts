@@ -1,5 +1,5 @@
 // What `import` and `newfs --from` share.
-import type { z } from 'zod';
+import type * as z from 'zod';
 import type { ClusterProcedures } from '../node/api/cluster-procedures.ts';
 import { CloudfsError, messageOf } from '../node/api/errors.ts';
 import type { DiskId } from '../node/api/ids.ts';

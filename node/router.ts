@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import { z } from 'zod';
+import * as z from 'zod';
 import type { HostId } from './api/ids.ts';
 import { fileAnswerSchema, fileRequestSchema } from './files/messages.ts';
 import { decodeGatewayHeader, encodeGatewayHeader } from './gateway/header.ts';

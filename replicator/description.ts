@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { ACCESS_PREFIX, accessProcedures } from '../node/api/access-procedures.ts';
 import { clusterProcedures, hostInfoSchema } from '../node/api/cluster-procedures.ts';
 import { type Route, routesOf } from '../node/api/openapi.ts';

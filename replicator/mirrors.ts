@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { CloudfsError, codeOf, messageOf } from '../node/api/errors.ts';
 import { diskIdSchema, type DiskId } from '../node/api/ids.ts';
 import { ignore } from '../node/api/link/link.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { addressSchema } from '../node/api/address.ts';
 import { nameSchema } from '../node/api/disk.ts';
 import { countSchema, diskIdSchema, hostIdSchema, tokenSchema } from '../node/api/ids.ts';

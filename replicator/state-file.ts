@@ -1,7 +1,7 @@
 import { mkdir } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import pLimit from 'p-limit';
-import { z } from 'zod';
+import * as z from 'zod';
 import { CloudfsError, codeOf, messageOf } from '../node/api/errors.ts';
 import type { Logger } from '../node/api/logger.ts';
 import { fromJson, readIfPresent, replaceFile } from '../node/api/small-file.ts';

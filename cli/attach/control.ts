@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { rm } from 'node:fs/promises';
 import { connect, createServer, type Server, type Socket } from 'node:net';
 import { text } from 'node:stream/consumers';
-import { z } from 'zod';
+import * as z from 'zod';
 import { CloudfsError, codeOf } from '../../node/api/errors.ts';
 import { ignore } from '../../node/api/link/link.ts';
 import { fromJson } from '../../node/api/small-file.ts';

@@ -1,6 +1,6 @@
 // What /dev/cloudfs holds for an attached disk: <id> and <name>, links to the device; <id>.info; and .<id>.socket.
 import { mkdir, readdir, readlink, rename, rm, symlink, writeFile } from 'node:fs/promises';
-import { z } from 'zod';
+import * as z from 'zod';
 import { codeOf } from '../../node/api/errors.ts';
 import { countSchema, type DiskId, diskIdSchema, versionIdSchema } from '../../node/api/ids.ts';
 import { fromJson, readIfPresent } from '../../node/api/small-file.ts';

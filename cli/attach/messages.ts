@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { countSchema, diskIdSchema, versionIdSchema } from '../../node/api/ids.ts';
 
 /** What `attach` tells its gateway process, once. The key itself is in the environment, or in the file. */

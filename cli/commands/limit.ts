@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { messageOf } from '../../node/api/errors.ts';
 import { formatLimits, ioLimitsSchema } from '../../node/api/io.ts';
 import { parseSize } from '../../node/api/units.ts';

@@ -1,4 +1,4 @@
-import type { z } from 'zod';
+import type * as z from 'zod';
 import type { ClusterProcedures } from '../../node/api/cluster-procedures.ts';
 import type { Point } from '../../node/api/disk.ts';
 import { formatSize } from '../../node/api/units.ts';

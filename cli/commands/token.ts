@@ -1,5 +1,5 @@
 import { Option } from 'commander';
-import { z } from 'zod';
+import * as z from 'zod';
 import { lifetimeSchema } from '../../node/api/access-procedures.ts';
 import { TOKEN_PATTERN, type Grant } from '../../node/api/tokens.ts';
 import { parseDuration } from '../../node/api/units.ts';

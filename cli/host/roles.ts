@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Settings } from '../../node/api/settings.ts';
 import { FAILED } from '../errors.ts';
 import { note } from '../output.ts';

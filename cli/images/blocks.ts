@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { z } from 'zod';
+import * as z from 'zod';
 import type { RawRequest } from '../../node/api/client.ts';
 import { CloudfsError, codeOf, messageOf } from '../../node/api/errors.ts';
 import { countSchema } from '../../node/api/ids.ts';

@@ -1,7 +1,7 @@
 import { mkdir } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import type { z } from 'zod';
+import type * as z from 'zod';
 import { MAX_CLONE_BYTES } from '../../node/api/clone.ts';
 import { CloudfsError, messageOf } from '../../node/api/errors.ts';
 import { endpointFor, endpointSchema, type StoreUrl, storeUrlSchema } from '../../node/api/store-url.ts';

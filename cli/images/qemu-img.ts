@@ -1,6 +1,6 @@
 import { execFile } from 'node:child_process';
 import { resolve } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { CloudfsError } from '../../node/api/errors.ts';
 import { countSchema } from '../../node/api/ids.ts';
 import { needsOtherFiles, type Format } from './formats.ts';

@@ -2,7 +2,7 @@ import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { createGunzip } from 'node:zlib';
 import { extract, type Header } from 'tar-stream';
-import { z } from 'zod';
+import * as z from 'zod';
 import { CloudfsError, messageOf } from '../../node/api/errors.ts';
 import { type Member, showPath } from '../../node/api/tree-batch.ts';
 import { note } from '../output.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { hostAddressSchema } from './cluster-procedures.ts';
 import { nameSchema } from './disk.ts';
 import { tokenSchema } from './ids.ts';

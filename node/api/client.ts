@@ -1,7 +1,7 @@
 import type { Readable } from 'node:stream';
 import { LRUCache } from 'lru-cache';
 import { Pool, type buildConnector, type Dispatcher } from 'undici';
-import { z } from 'zod';
+import * as z from 'zod';
 import { ACCESS_PREFIX, accessProcedures, type AccessProcedures } from './access-procedures.ts';
 import { formatAddress, parseAddress, replicatorOf, type Address } from './address.ts';
 import { clusterProcedures, type ClusterProcedures } from './cluster-procedures.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { diskSizeSchema, MAX_DISK_BYTES } from './disk.ts';
 
 /** The upper half of a clone's map says which blocks are its own. */

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { CloudfsError } from './errors.ts';
 import { countSchema, diskIdSchema, hostIdSchema, tokenSchema, versionIdSchema } from './ids.ts';
 

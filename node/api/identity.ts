@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { chmod, mkdir, readdir, stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { givenKey, readKeyFile, type ClusterKey, type KeySource } from './cluster-key.ts';
 import { CloudfsError, codeOf, messageOf } from './errors.ts';
 import { hostIdSchema, type HostId, type Token } from './ids.ts';

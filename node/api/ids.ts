@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 
 /** 160 bits as 40 hex digits: read in either case, kept in lower case. */
 const hex160 = z

@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify';
-import { z } from 'zod';
+import * as z from 'zod';
 import { ACCESS_PREFIX } from './access-procedures.ts';
 import { httpStatusOf } from './errors.ts';
 import { isPublic } from './guard.ts';

@@ -1,4 +1,4 @@
-import type { z } from 'zod';
+import type * as z from 'zod';
 
 /**
  * A table of JSON calls. The server's routes and the typed client are both made from it, and so is the OpenAPI

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { fastify, type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
-import type { z } from 'zod';
+import type * as z from 'zod';
 import { isLoopback, type Address } from './address.ts';
 import { CloudfsError, codeOf, httpStatusOf, messageOf } from './errors.ts';
 import { Guard, isPublic, type Access } from './guard.ts';

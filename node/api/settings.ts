@@ -1,5 +1,5 @@
 import { isIPv6 } from 'node:net';
-import { z } from 'zod';
+import * as z from 'zod';
 import { addressSchema, DEFAULT_PORT } from './address.ts';
 import { messageOf } from './errors.ts';
 import { hostIdSchema } from './ids.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { sourceSchema } from './clone.ts';
 import { diskSizeSchema, kindSchema } from './disk.ts';
 import { countSchema, diskIdSchema, versionIdSchema } from './ids.ts';

@@ -1,5 +1,5 @@
 import { fileURLToPath } from 'node:url';
-import { z } from 'zod';
+import * as z from 'zod';
 
 /** A store's URL, taken apart. `prefix` is empty or ends with a slash. */
 export type StoreUrl =

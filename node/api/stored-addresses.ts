@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { addressSchema } from './address.ts';
 import { hostIdSchema, type HostId } from './ids.ts';
 import { fromJson, readIfPresent, replaceFile } from './small-file.ts';

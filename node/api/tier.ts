@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { kindSchema, pointSchema } from './disk.ts';
 import { countSchema, diskIdSchema } from './ids.ts';
 

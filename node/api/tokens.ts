@@ -1,5 +1,5 @@
 import { createHmac, timingSafeEqual } from 'node:crypto';
-import { z } from 'zod';
+import * as z from 'zod';
 import type { ClusterKey } from './cluster-key.ts';
 import { nameSchema } from './disk.ts';
 import { countSchema, tokenSchema } from './ids.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { CloudfsError } from './errors.ts';
 import { countSchema } from './ids.ts';
 import { fromJson } from './small-file.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { countSchema, diskIdSchema, hostIdSchema, tokenSchema } from '../api/ids.ts';
 import { type Errno, errnoOf } from './errors.ts';
 import { heldLockSchema, operationSchema } from './operations.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { countSchema } from '../api/ids.ts';
 import { FILE_TYPES } from './file-system.ts';
 

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { pointSchema } from '../api/disk.ts';
 import { countSchema, diskIdSchema, hostIdSchema, tokenSchema, versionIdSchema } from '../api/ids.ts';
 import type { Extent } from '../device.ts';

@@ -1,5 +1,5 @@
 import type { LRUCache } from 'lru-cache';
-import { z } from 'zod';
+import * as z from 'zod';
 import { codeOf } from '../api/errors.ts';
 import { countSchema, type LogAddress } from '../api/ids.ts';
 import {

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { countSchema, type LogAddress } from '../api/ids.ts';
 
 /** Where each recent term's entries start in a log, oldest first. */

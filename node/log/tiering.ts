@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { pointSchema } from '../api/disk.ts';
 import { countSchema, tokenSchema, versionIdSchema } from '../api/ids.ts';
 

@@ -1,5 +1,5 @@
 import { crc32c } from '@node-rs/crc32';
-import type { z } from 'zod';
+import type * as z from 'zod';
 import { CloudfsError, codeOf, messageOf } from '../api/errors.ts';
 
 /** The version of every stored and streamed layout. */

@@ -1,5 +1,5 @@
 import { createHash, createHmac } from 'node:crypto';
-import { z } from 'zod';
+import * as z from 'zod';
 import { diskSizeSchema, kindSchema } from '../api/disk.ts';
 import { CloudfsError } from '../api/errors.ts';
 import { countSchema, versionIdSchema } from '../api/ids.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Members } from '../api/disk.ts';
 import { countSchema, type HostId, type LogAddress } from '../api/ids.ts';
 import type { Entry } from '../log/entry.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { CloudfsError, codeOf, type ErrorCode, httpStatusOf, messageOf } from '../api/errors.ts';
 import { type HostId, type Token, tokenSchema } from '../api/ids.ts';
 import type { Network } from '../peer/network.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { type Incarnation, incarnationSchema } from '../api/disk.ts';
 import { countSchema, diskIdSchema, tokenSchema } from '../api/ids.ts';
 import { raftMessageSchema } from '../raft/messages.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { incarnationSchema } from '../api/disk.ts';
 import { codeOf } from '../api/errors.ts';
 import { countSchema, hostIdSchema, tokenSchema, versionIdSchema } from '../api/ids.ts';

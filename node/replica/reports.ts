@@ -1,6 +1,6 @@
 import type { DiskId } from '../api/ids.ts';
 import type { NodeProcedures, ReplicaReport } from '../api/node-procedures.ts';
-import type { z } from 'zod';
+import type * as z from 'zod';
 import { lastTerm } from '../log/terms.ts';
 import { tierReportOf } from '../tier/report.ts';
 import { headOf } from '../volume/state.ts';

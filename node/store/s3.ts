@@ -8,7 +8,7 @@ import {
   S3Client,
   S3ServiceException,
 } from '@aws-sdk/client-s3';
-import { z } from 'zod';
+import * as z from 'zod';
 import { isLoopback } from '../api/address.ts';
 import { type Attempt, type Backend, httpRefusal, rangeHeader, Refusal, slice } from './backend.ts';
 import type { Body, ByteRange } from './store.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { incarnationSchema } from '../api/disk.ts';
 import { CloudfsError, codeOf } from '../api/errors.ts';
 import { countSchema, diskIdSchema, versionIdSchema } from '../api/ids.ts';

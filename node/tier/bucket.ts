@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import pLimit from 'p-limit';
-import type { z } from 'zod';
+import type * as z from 'zod';
 import { CloudfsError, codeOf } from '../api/errors.ts';
 import { parseJson } from '../platform/format.ts';
 import type { Host } from '../replica/host.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { CloudfsError } from '../api/errors.ts';
 import { countSchema, type LogAddress, type Token, tokenSchema } from '../api/ids.ts';
 import type { Lineage } from '../log/tiering.ts';

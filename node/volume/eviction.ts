@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { countSchema, type LogAddress } from '../api/ids.ts';
 import type { Entry } from '../log/entry.ts';
 import { entriesIn, MAX_ENTRY_BYTES } from '../log/in-place.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { FETCHING_ATTACHMENT, sourceSchema } from '../api/clone.ts';
 import {
   diskPointSchema,

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Source } from '../api/clone.ts';
 import { CloudfsError, codeOf } from '../api/errors.ts';
 import { countSchema, type LogAddress, type VersionId, versionIdSchema } from '../api/ids.ts';

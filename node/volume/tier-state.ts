@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Incarnation } from '../api/disk.ts';
 import { countSchema, type DiskId, type LogAddress } from '../api/ids.ts';
 import { changesContent, type Entry } from '../log/entry.ts';

@@ -1,4 +1,4 @@
-import type { z } from 'zod';
+import type * as z from 'zod';
 import type { Source } from '../../node/api/clone.ts';
 import type { ClusterProcedures, HostAddress } from '../../node/api/cluster-procedures.ts';
 import type { DiskPoint, Member } from '../../node/api/disk.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { clusterProcedures, type ClusterProcedures } from '../../node/api/cluster-procedures.ts';
 
 const TOKEN_KEY = 'cloudfs-token';

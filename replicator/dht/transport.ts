@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { countSchema, diskIdSchema, hostIdSchema, type HostId } from '../../node/api/ids.ts';
 import type { Key } from './keys.ts';
 

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { isIPv4 } from 'node:net';
 import { Bonjour, type Browser, type Service } from 'bonjour-service';
 import { LRUCache } from 'lru-cache';
-import { z } from 'zod';
+import * as z from 'zod';
 import { addressSchema, formatAddress, isWildcard, parseAddress, type Address } from '../../node/api/address.ts';
 import { messageOf } from '../../node/api/errors.ts';
 import { LinkRefused } from '../../node/api/link/dial.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { addressSchema } from '../../node/api/address.ts';
 import type { HostAddress } from '../../node/api/cluster-procedures.ts';
 import { CloudfsError } from '../../node/api/errors.ts';

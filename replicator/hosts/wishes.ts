@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { countSchema, diskIdSchema, hostIdSchema, type DiskId, type HostId } from '../../node/api/ids.ts';
 import { grantSchema, type Grant } from '../../node/api/tokens.ts';
 import { digestOf } from '../digest.ts';

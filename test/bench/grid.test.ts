@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { parse } from 'smol-toml';
 import { test } from 'vitest';
-import { z } from 'zod';
+import * as z from 'zod';
 import { startCluster } from '../e2e/helpers/cluster.ts';
 import { lasting, measure, nameOf, nbdTarget, SEQUENTIAL_WRITES, type Target } from './helpers/fio.ts';
 import { figure, median, printTable } from './helpers/report.ts';

@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { z } from 'zod';
+import * as z from 'zod';
 import { addressSchema } from '../address.ts';
 import { hostIdSchema, tokenSchema } from '../ids.ts';
 import { fromJson } from '../small-file.ts';

@@ -2,7 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { fileURLToPath } from 'node:url';
 import { Validator } from '@seriousme/openapi-schema-validator';
 import { expect, test } from 'vitest';
-import { z } from 'zod';
+import * as z from 'zod';
 import { failure } from '../cli/failure.ts';
 import { needs, output, sharedCluster, startCluster, waitFor } from '../helpers/cluster.ts';
 import { directoryStore } from '../tier/helpers.ts';

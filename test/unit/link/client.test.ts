@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { PassThrough, Readable } from 'node:stream';
 import { request } from 'undici';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { z } from 'zod';
+import * as z from 'zod';
 import { formatAddress } from '../../../node/api/address.ts';
 import { Client } from '../../../node/api/client.ts';
 import { CloudfsError } from '../../../node/api/errors.ts';

@@ -2,7 +2,7 @@ import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { z } from 'zod';
+import * as z from 'zod';
 import { hostIdSchema } from '../../../node/api/ids.ts';
 import { createLogger } from '../../../node/api/logger.ts';
 import { Wishes } from '../../../replicator/hosts/wishes.ts';
