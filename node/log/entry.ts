@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import { crc32c } from '@node-rs/crc32';
+import { crc32 } from '@node-rs/crc32';
 import { MAX_DISK_BYTES } from '../api/disk.ts';
 import type { LogAddress, Token, VersionId } from '../api/ids.ts';
 import { damaged, FORMAT, newerFormat, parseJson } from '../platform/format.ts';
@@ -10,7 +10,7 @@ import { type Command, commandSchema } from './command.ts';
  * An entry, little-endian. The same bytes go to disk, to followers and into streams.
  *
  *     0  4    "CFSE"
- *     4  u32  CRC-32C of the rest of the header
+ *     4  u32  CRC-32 of the rest of the header
  *     8  u32  length of the header
  *    12  u16  format version
  *    14  u16  kind: 1 a write, 2 a command, 3 a write of sealed blocks
@@ -24,7 +24,7 @@ import { type Command, commandSchema } from './command.ts';
  *    64  20   parent version
  *    84  32   SHA-256 of the payload
  *   116       a command: JSON
- *             a write: u32 CRC-32C for each block, then extents {u48 first block, u48 count, u8 zero}
+ *             a write: u32 CRC-32 for each block, then extents {u48 first block, u48 count, u8 zero}
  *
  * The payload follows: the blocks of the extents that are not zero. Extents apply in order. The checksums and the
  * hash are of the blocks as they lie here, so an encrypted disk's say nothing of its content.
@@ -112,7 +112,7 @@ function finish(entry: Entry, tip: Tip, origin?: Origin): Entry {
   bytes.write(origin?.attachment ?? '0000000000000000', 56, 'hex');
   bytes.write(tip.version, 64, 'hex');
   bytes.write(hash('sha256', bytes.subarray(headerBytes)), 84, 'hex');
-  bytes.writeUInt32LE(crc32c(bytes.subarray(8, headerBytes)), 4);
+  bytes.writeUInt32LE(crc32(bytes.subarray(8, headerBytes)), 4);
   return entry;
 }
 
@@ -173,7 +173,7 @@ export function encodeWrite(
   else copyPayload(entry, payload);
   let position = FIXED_HEADER_BYTES;
   for (let index = 0; index < blockCount; index++) {
-    position = bytes.writeUInt32LE(crc32c(blockAt(bytes, index, blockBytes, headerBytes)), position);
+    position = bytes.writeUInt32LE(crc32(blockAt(bytes, index, blockBytes, headerBytes)), position);
   }
   for (const { first, count, zero } of extents) {
     // No replica could read such an entry back.
@@ -218,7 +218,7 @@ export function decodeEntry(source: Buffer, position = 0): Entry {
   if (end > source.length) throw damaged('An entry is cut short.');
   const bytes = source.subarray(position, end);
   const headerBytes = bytes.readUInt32LE(8);
-  if (crc32c(bytes.subarray(8, headerBytes)) !== bytes.readUInt32LE(4)) {
+  if (crc32(bytes.subarray(8, headerBytes)) !== bytes.readUInt32LE(4)) {
     throw damaged("An entry's header fails its checksum.");
   }
   const format = bytes.readUInt16LE(12);
@@ -262,7 +262,7 @@ export function blockChecksumOf(entry: Entry, index: number): number {
 
 export function blocksAreIntact(entry: Entry): boolean {
   for (let index = blockCountOf(entry) - 1; index >= 0; index--) {
-    if (crc32c(blockAt(entry.bytes, index, entry.blockBytes, entry.headerBytes)) !== blockChecksumOf(entry, index))
+    if (crc32(blockAt(entry.bytes, index, entry.blockBytes, entry.headerBytes)) !== blockChecksumOf(entry, index))
       return false;
   }
   return true;

@@ -8,7 +8,7 @@ export type PageId = number;
  * makes 2^38 blocks, or 1 PiB. Little-endian:
  *
  *   inner page   1024 f64: page IDs
- *   leaf         256 f64: log addresses, 0 for a hole; then 256 u32: the blocks' CRC-32C
+ *   leaf         256 f64: log addresses, 0 for a hole; then 256 u32: the blocks' CRC-32
  *
  * A clone keeps bitmaps in the checksums of holes beyond its size: see clone/own-blocks.ts.
  */

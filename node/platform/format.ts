@@ -1,4 +1,4 @@
-import { crc32c } from '@node-rs/crc32';
+import { crc32 } from '@node-rs/crc32';
 import type * as z from 'zod';
 import { CloudfsError, codeOf, messageOf } from '../api/errors.ts';
 
@@ -29,7 +29,7 @@ export function fromDatabase<Value>(read: () => Value): Value {
 
 /*
  * The envelope of every small record, little-endian:
- *    0  u32  CRC-32C of the rest
+ *    0  u32  CRC-32 of the rest
  *    4  u32  format version
  *    8  u32  length of the body
  *   12       body
@@ -41,7 +41,7 @@ export function seal(body: Uint8Array): Buffer {
   sealed.writeUInt32LE(FORMAT, 4);
   sealed.writeUInt32LE(body.length, 8);
   sealed.set(body, ENVELOPE_BYTES);
-  sealed.writeUInt32LE(crc32c(sealed.subarray(4)), 0);
+  sealed.writeUInt32LE(crc32(sealed.subarray(4)), 0);
   return sealed;
 }
 
@@ -54,7 +54,7 @@ export function sealedLength(start: Buffer): number {
 export function unseal(bytes: Buffer | undefined, what: string): Buffer {
   if (!bytes) throw damaged(`${what} is missing.`);
   const end = bytes.length < ENVELOPE_BYTES ? Infinity : sealedLength(bytes);
-  if (end > bytes.length || crc32c(bytes.subarray(4, end)) !== bytes.readUInt32LE(0)) {
+  if (end > bytes.length || crc32(bytes.subarray(4, end)) !== bytes.readUInt32LE(0)) {
     throw damaged(`${what} fails its checksum.`);
   }
   const format = bytes.readUInt32LE(4);

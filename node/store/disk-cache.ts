@@ -1,4 +1,4 @@
-import { crc32c } from '@node-rs/crc32';
+import { crc32 } from '@node-rs/crc32';
 import type { Files } from '../platform/platform.ts';
 import { FRAME_BYTES } from './sealed.ts';
 
@@ -58,7 +58,7 @@ export class DiskCache {
     if (!place) return undefined;
     const frame = Buffer.allocUnsafeSlow(place.length);
     const length = await this.files.read(place.file.path, frame, place.position).catch(() => 0);
-    if (length !== frame.length || crc32c(frame) !== place.checksum) {
+    if (length !== frame.length || crc32(frame) !== place.checksum) {
       this.#places.delete(key);
       return undefined;
     }
@@ -81,7 +81,7 @@ export class DiskCache {
     } catch {
       return;
     }
-    this.#places.set(key, { file, position: file.sizeBytes, length: frame.length, checksum: crc32c(frame) });
+    this.#places.set(key, { file, position: file.sizeBytes, length: frame.length, checksum: crc32(frame) });
     file.keys.push(key);
     file.sizeBytes += frame.length;
     this.#usedBytes += frame.length;

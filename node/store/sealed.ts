@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { crc32c } from '@node-rs/crc32';
+import { crc32 } from '@node-rs/crc32';
 import { compress, uncompressSync } from 'lz4-napi';
 import pLimit from 'p-limit';
 import type { CloudfsError } from '../api/errors.ts';
@@ -9,7 +9,7 @@ import type { ByteRange } from './store.ts';
 
 /*
  * A sealed object, little-endian:
- *    0  u32  CRC-32C of bytes 4 to 56, which tells damage from a newer format or an unknown key
+ *    0  u32  CRC-32 of bytes 4 to 56, which tells damage from a newer format or an unknown key
  *    4  u32  format version
  *    8  u64  length of the content
  *   16  8    ID of the data key
@@ -92,7 +92,7 @@ export function* sealFrames(packed: Packed, name: string, dataKey: Buffer, salt:
   header.writeUIntLE(packed.contentBytes, 8, 6);
   header.write(keyIdOf(dataKey), 16, 'hex');
   salt.copy(header, 24);
-  header.writeUInt32LE(crc32c(preamble.subarray(4)), 0);
+  header.writeUInt32LE(crc32(preamble.subarray(4)), 0);
   packed.frames.forEach((frame, index) => header.writeUInt32LE(frame.length + TAG_BYTES, PREAMBLE_BYTES + 4 * index));
   const key = deriveKey(dataKey, salt, `object ${name}`);
   yield Buffer.concat([header, ...encrypt(key, 0, Buffer.alloc(0), header)]);
@@ -105,7 +105,7 @@ export function tampered(name: string): CloudfsError {
 
 /** What the start of an object claims, before any key has vouched for it. */
 export function readPreamble(bytes: Buffer, name: string): { keyId: string; contentBytes: number } {
-  if (bytes.length < PREAMBLE_BYTES || crc32c(bytes.subarray(4, PREAMBLE_BYTES)) !== bytes.readUInt32LE(0)) {
+  if (bytes.length < PREAMBLE_BYTES || crc32(bytes.subarray(4, PREAMBLE_BYTES)) !== bytes.readUInt32LE(0)) {
     throw tampered(name);
   }
   if (bytes.readUInt32LE(4) > FORMAT) throw newerFormat(`The object ${name}`, bytes.readUInt32LE(4));

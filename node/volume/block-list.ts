@@ -1,4 +1,4 @@
-import { crc32c } from '@node-rs/crc32';
+import { crc32 } from '@node-rs/crc32';
 import type { LogAddress } from '../api/ids.ts';
 import { blockAt } from '../log/entry.ts';
 
@@ -43,7 +43,7 @@ export function damagedAmong(
   for (let index = 0; index < count; index++) {
     if (addresses[first + index] === 0) continue;
     const block = count === 1 ? blocks : blockAt(blocks, index, blockBytes);
-    if (crc32c(block) !== checksums[first + index]) (damaged ??= []).push(index);
+    if (crc32(block) !== checksums[first + index]) (damaged ??= []).push(index);
   }
   return damaged;
 }

@@ -1,4 +1,4 @@
-import { crc32c } from '@node-rs/crc32';
+import { crc32 } from '@node-rs/crc32';
 import { CloudfsError, codeOf } from '../api/errors.ts';
 import type { LogAddress } from '../api/ids.ts';
 import { blockAt, decodeEntries, type Entry } from '../log/entry.ts';
@@ -56,7 +56,7 @@ export class Healer {
     await (reads.length === 1 ? reads[0] : Promise.all(reads));
     for (const index of damagedAmong(list, 0, blocks, blockBytes) ?? []) {
       try {
-        const intact = (bytes: Buffer): boolean => crc32c(bytes) === list.checksums[index];
+        const intact = (bytes: Buffer): boolean => crc32(bytes) === list.checksums[index];
         blockAt(blocks, index, blockBytes).set(await this.healBlock(list.addresses[index] ?? 0, intact));
       } catch (error) {
         if (!onLost || codeOf(error) !== 'damaged') throw error;

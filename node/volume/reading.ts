@@ -1,4 +1,4 @@
-import { crc32c } from '@node-rs/crc32';
+import { crc32 } from '@node-rs/crc32';
 import type { Extent } from '../device.ts';
 import type { BlockCipher } from '../log/block-cipher.ts';
 import { BLOCK_BYTES, blockAt, SEALED_BLOCK_BYTES } from '../log/entry.ts';
@@ -67,7 +67,7 @@ async function readSealed(
     const address = list.addresses[index] ?? 0;
     const into = blockAt(blocks, index, BLOCK_BYTES);
     const opens = (bytes: Buffer): boolean =>
-      crc32c(bytes) === list.checksums[index] && cipher.open(bytes, first + index, address) !== undefined;
+      crc32(bytes) === list.checksums[index] && cipher.open(bytes, first + index, address) !== undefined;
     openBlocks(cipher, [address], first + index, await healer.healBlock(address, opens), into);
   }
   return blocks;

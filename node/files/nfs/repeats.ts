@@ -1,4 +1,4 @@
-import { crc32c } from '@node-rs/crc32';
+import { crc32 } from '@node-rs/crc32';
 import { LRUCache } from 'lru-cache';
 import type { Client } from './program.ts';
 import type { Call, Encoded } from './rpc.ts';
@@ -19,7 +19,7 @@ export interface Answer {
  * transaction ID again, so the checksum covers who calls and every byte of the arguments.
  */
 export function requestOf({ xid, procedure, identity, args }: Call, { address }: Client): string {
-  return `${address} ${xid} ${procedure} ${crc32c(args.unread, crc32c(identity))}`;
+  return `${address} ${xid} ${procedure} ${crc32(args.unread, crc32(identity))}`;
 }
 
 /**

@@ -12,7 +12,7 @@ const MIB = 2 ** 20;
 test('a file volume is no disk, keeps its kind in a branch, and stays while it is mounted', async () => {
   const { hosts, directory } = await startCluster(1, { files: true });
   const [host] = hosts;
-  expect((await host.run(['newfs'])).stderr).toContain('run `cloudfs newfs 1`');
+  expect((await host.run(['newfs'])).stderr).toContain('as in `cloudfs newfs 1`');
   const id = await host.cli('newfs', '1', '--name', 'shared');
   await host.api('snapshot', { disk: 'shared', name: 'empty' });
   await host.api('branch', { rev: 'shared', name: 'twig' });

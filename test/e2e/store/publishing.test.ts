@@ -57,7 +57,8 @@ test('a clone is moved, written, failed over, branched and made independent, and
   expect(info).toMatchObject({ size: image.length, source: url, health: 'healthy', space: { needsSource: true } });
 
   const { disk: lazy } = await host.api('clone', { url: `${url}#${key}`, replicas: 1 });
-  const [writer, home] = [await host.connect(lazy), await primaryOf(cluster.hosts, lazy)];
+  const writer = await host.connect(lazy);
+  const home = cluster.host((await host.api('info', { disk: lazy })).replicas[0].host);
   const moved = Buffer.from(published)
     .fill(7, 100, 5000)
     .fill(0, MIB, 2 * MIB);

@@ -1,4 +1,4 @@
-import { crc32c } from '@node-rs/crc32';
+import { crc32 } from '@node-rs/crc32';
 import fc from 'fast-check';
 import { expect, vi } from 'vitest';
 import { CloudfsError } from '../../../node/api/errors.ts';
@@ -101,7 +101,7 @@ export function damagedJson(messages: unknown[]) {
 /** Makes the checksum of an entry's header right again. */
 export function withEntryChecksum(entry: Buffer): Buffer {
   const bytes = Buffer.from(entry);
-  if (bytes.length >= 12) bytes.writeUInt32LE(crc32c(bytes.subarray(8, bytes.readUInt32LE(8))), 4);
+  if (bytes.length >= 12) bytes.writeUInt32LE(crc32(bytes.subarray(8, bytes.readUInt32LE(8))), 4);
   return bytes;
 }
 

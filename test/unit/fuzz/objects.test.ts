@@ -1,4 +1,4 @@
-import { crc32c } from '@node-rs/crc32';
+import { crc32 } from '@node-rs/crc32';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { withoutSecrets } from '../../../node/api/clone.ts';
@@ -42,7 +42,7 @@ test('a sealed object, made by somebody who has the key', async () => {
     const from = part === 2 ? 0 : 56;
     const header = object.subarray(0, tagAt);
     damage(header.subarray(from), some).copy(header, from);
-    header.writeUInt32LE(crc32c(header.subarray(4, 56)));
+    header.writeUInt32LE(crc32(header.subarray(4, 56)));
     encrypt(deriveKey(KEY, header.subarray(24, 56), 'object a'), 0, Buffer.alloc(0), header)[1].copy(object, tagAt);
     return object;
   };

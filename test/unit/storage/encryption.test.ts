@@ -1,5 +1,5 @@
 import { createHash, randomBytes } from 'node:crypto';
-import { crc32c } from '@node-rs/crc32';
+import { crc32 } from '@node-rs/crc32';
 import { expect, test } from 'vitest';
 import { BlockCipher } from '../../../node/log/block-cipher.ts';
 import { SEALED_BLOCK_BYTES } from '../../../node/log/entry.ts';
@@ -9,8 +9,8 @@ import { story } from '../../sim/story.ts';
 import { evicted, fill, logOf, SIZE, tier, tieredStory } from '../tier/helpers.ts';
 
 const BLOCK = 4096;
-/** CRC-32C's polynomial. XOR it in anywhere, and the checksum stays the same. */
-const POLYNOMIAL = [0xf1, 0x76, 0xec, 0x05, 0x01];
+/** CRC-32's polynomial. XOR it in anywhere, and the checksum stays the same. */
+const POLYNOMIAL = [0x41, 0x06, 0x71, 0xdb, 0x01];
 
 const create = (cluster, machines, size = SIZE) => cluster.create(machines, size, null, 'disk', { encrypt: true });
 const volumeOf = (machine, disk) => machine.node.replicas.get(disk).volume;
@@ -54,9 +54,9 @@ async function placeOf(machine, disk, block) {
 }
 
 function forge(sealed) {
-  const checksum = crc32c(sealed);
+  const checksum = crc32(sealed);
   POLYNOMIAL.forEach((byte, index) => (sealed[100 + index] ^= byte));
-  expect(crc32c(sealed)).toBe(checksum);
+  expect(crc32(sealed)).toBe(checksum);
 }
 
 test('a sealed block opens only unchanged, in its own place and under its own key, and never looks the same twice', () => {

@@ -8,14 +8,13 @@ vi.mock('../../../replicator/commands/listings.ts', () => ({ takeCensus: async (
 function clusterWith(answers, views = []) {
   const made = [];
   const usual = { setup: () => ({ hasPassword: true, hasStore: false }), locked: () => [] };
-  const procedures = (host) => async (name) => {
+  const store = (host) => async (name) => {
     const answer = (host === 'b' && answers[name]) || usual[name];
     return answer ? answer() : made.push(name);
   };
   const roster = { self: 'a', ids: () => ['a', 'b'], describe: (host) => host, addressOf: (host) => ({ host }) };
   census.views = views;
-  const calls = { client: { procedures }, target: (host) => host };
-  return { made, roster, calls, wishes: { isDrained: () => false }, finder: { awaited: () => [] } };
+  return { made, roster, calls: { store }, wishes: { isDrained: () => false }, finder: { awaited: () => [] } };
 }
 
 test('nothing changes while only a silent host might have a store', async () => {

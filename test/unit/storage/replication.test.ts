@@ -1,4 +1,4 @@
-import { crc32c } from '@node-rs/crc32';
+import { crc32 } from '@node-rs/crc32';
 import { expect, test } from 'vitest';
 import { story } from '../../sim/story.ts';
 
@@ -302,7 +302,7 @@ test('a newer format is refused, and no file changes', () =>
       const { bytes } = a.disk.names.get(path).cached;
       const original = Buffer.from(bytes);
       bytes.writeUInt32LE(2, 4);
-      bytes.writeUInt32LE(crc32c(bytes.subarray(4, 12 + bytes.readUInt32LE(8))), 0);
+      bytes.writeUInt32LE(crc32(bytes.subarray(4, 12 + bytes.readUInt32LE(8))), 0);
       const before = snapshot();
       await expect(a.start()).rejects.toThrow(/format version 2.*Upgrade/);
       expect(snapshot()).toEqual(before);

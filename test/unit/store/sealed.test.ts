@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { crc32c } from '@node-rs/crc32';
+import { crc32 } from '@node-rs/crc32';
 import { expect, test } from 'vitest';
 import { SystemClock } from '../../../node/platform/system-clock.ts';
 import { compressOnPool, FRAME_BYTES, headerBytes } from '../../../node/store/sealed.ts';
@@ -59,7 +59,7 @@ test('no changed, cut, longer, swapped or reordered object is served', async () 
   const flipped = (at) => Buffer.from(good).fill(good[at] ^ 1, at, at + 1);
   const shortened = Buffer.from(good.subarray(0, middle));
   shortened.writeUInt32LE(FRAME_BYTES, 8);
-  shortened.writeUInt32LE(crc32c(shortened.subarray(4, 56)), 0);
+  shortened.writeUInt32LE(crc32(shortened.subarray(4, 56)), 0);
   const forgeries = [
     ...Array.from(good, (_, at) => [flipped(at), good.subarray(0, at)]).flat(),
     other,
