@@ -51,6 +51,10 @@ const { metafile } = await build({
   outdir: OUTPUT,
   bundle: true,
   splitting: true,
+  // Less to scan at each start. Names stay, for stack traces, and LICENCES.txt has the notices.
+  minifyWhitespace: true,
+  lineLimit: 120,
+  legalComments: 'none',
   format: 'esm',
   platform: 'node',
   external: LEFT_OUT,

@@ -6,6 +6,7 @@ import type { Room } from './platform.ts';
 
 const MAX_RESERVE_BYTES = 256 * 2 ** 20;
 const MAX_BALLAST_BYTES = 16 * 2 ** 20;
+const BALLAST_PIECES = 8;
 const MEASURE_EVERY_MS = 100;
 
 /**
@@ -63,7 +64,9 @@ export class Headroom {
     const unfinished = `${this.#ballastPath}.new`;
     try {
       // Random, so that a compressing file system stores all of it.
-      writeFileSync(unfinished, randomBytes(this.#ballastBytes));
+      const piece = randomBytes(Math.ceil(this.#ballastBytes / BALLAST_PIECES));
+      for (let count = 0; count < BALLAST_PIECES; count++)
+        writeFileSync(unfinished, piece, { flag: count ? 'a' : 'w' });
       renameSync(unfinished, this.#ballastPath);
       this.#hasBallast = true;
     } catch {

@@ -4,7 +4,8 @@ import { expect, test } from 'vitest';
 import { startCluster } from '../e2e/helpers/cluster.ts';
 
 const DISKS = 1000;
-const SETTLE_MS = 20_000;
+/** V8 goes on tidying its heap for over a minute after the work. */
+const SETTLE_MS = 100_000;
 const WINDOW_MS = 40_000;
 const MS_PER_TICK = 10;
 

@@ -17,9 +17,10 @@ const FUNCTIONS = `
     done; false; }
   fill() { mkdir -p "$1"; for n in $(seq "$2"); do head -c $((n * $3)) /dev/urandom | tee "/tmp/copy" > "$1/$n"
     echo "$(md5sum < /tmp/copy | cut -c-32)  $1/$n" >> /tmp/sums; done; }
-  verify() { md5sum --quiet -c /tmp/sums; echo "$(wc -l < /tmp/sums) files match"; }
+  verify() { grep " $1/" /tmp/sums > /tmp/chosen; md5sum --quiet -c /tmp/chosen
+    echo "$(wc -l < /tmp/chosen) files match"; }
   finish() { cd /; umount /mnt; e2fsck -fn "$1"; dmesg >> /tmp/kernel
-    ! grep -E 'I/O error|EXT4-fs error|timed out' /tmp/kernel; }
+    if grep -E 'I/O error|EXT4-fs error|timed out' /tmp/kernel; then exit 1; fi; }
 `;
 
 function attach(host: Host, disk: string, device: string): string {
@@ -40,21 +41,29 @@ async function boot(context: TestContext, script: (disk: string, replica: Host) 
   return { cluster, disk, outsider, ...bootGuest(await temporaryDirectory(), input) };
 }
 
-test("Linux's client makes ext4, trims it, and mounts it again through another host", GUEST_LIMIT, async (context) => {
+test('Linux trims ext4 and mounts it elsewhere; a branch has its deleted directory', GUEST_LIMIT, async (context) => {
   const script = (disk: string, replica: Host) => `
     fill /mnt/files 12 50021
+    fill /mnt/thesis 8 30011
     head -c 16M /dev/zero | tr '\\0' x > /mnt/ballast
     sync
     pause full
-    rm /mnt/ballast
+    rm -r /mnt/ballast /mnt/thesis
     sync
     fstrim /mnt
     umount /mnt
     nbd-client -d /dev/nbd0
     ${attach(replica, disk, '/dev/nbd1')}
     mount /dev/nbd1 /mnt
-    verify
+    test ! -e /mnt/thesis
+    verify /mnt/files
     finish /dev/nbd1
+
+    branch=$(pause deleted)
+    ${attach(replica, '$branch', '/dev/nbd2')}
+    mount /dev/nbd2 /mnt
+    verify /mnt
+    finish /dev/nbd2
   `;
   const { disk, outsider, ...guest } = await boot(context, script);
   const allocatedBytes = async () => {
@@ -66,9 +75,11 @@ test("Linux's client makes ext4, trims it, and mounts it again through another h
     return extents.reduce((sum, { length, state }) => sum + (state === 0 ? length : 0), 0);
   };
   await guest.reaches('full');
-  const before = await allocatedBytes();
+  const [before, justBefore] = [await allocatedBytes(), new Date().toISOString()];
   await guest.resume('full');
-  expect(await guest.succeeds()).toContain('12 files match');
+  await guest.reaches('deleted');
+  await guest.resume('deleted', await outsider.cli('branch', `${disk}@${justBefore}`));
+  expect(await guest.succeeds()).toMatch(/12 files match[^]*20 files match/);
   expect(before - (await allocatedBytes())).toBeGreaterThan(15 * 2 ** 20);
 });
 
@@ -84,7 +95,7 @@ test('a guest writes to ext4 through the death of the primary', GUEST_LIMIT, asy
     umount /mnt
     echo 3 > /proc/sys/vm/drop_caches
     mount /dev/nbd0 /mnt
-    verify
+    verify /mnt
     finish /dev/nbd0
   `;
   const { cluster, disk, outsider, ...guest } = await boot(context, script);
@@ -92,31 +103,4 @@ test('a guest writes to ext4 through the death of the primary', GUEST_LIMIT, asy
   await (await settledPrimary(cluster, outsider, disk)).kill();
   await guest.resume('writing');
   expect(await guest.succeeds()).toMatch(/\d+ files match/);
-});
-
-test('a branch from just before a directory was deleted has its files', GUEST_LIMIT, async (context) => {
-  const script = (_: string, replica: Host) => `
-    fill /mnt/thesis 8 30011
-    sync
-    pause saved
-    rm -r /mnt/thesis
-    sync
-    fstrim /mnt
-    umount /mnt
-    branch=$(pause deleted)
-    mount /dev/nbd0 /mnt
-    test ! -e /mnt/thesis
-    umount /mnt
-    ${attach(replica, '$branch', '/dev/nbd1')}
-    mount /dev/nbd1 /mnt
-    verify
-    finish /dev/nbd1
-  `;
-  const { disk, outsider, ...guest } = await boot(context, script);
-  await guest.reaches('saved');
-  const justBefore = new Date().toISOString();
-  await guest.resume('saved');
-  await guest.reaches('deleted');
-  await guest.resume('deleted', await outsider.cli('branch', `${disk}@${justBefore}`));
-  expect(await guest.succeeds()).toContain('8 files match');
 });

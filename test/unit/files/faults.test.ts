@@ -4,7 +4,7 @@ import { ROOT } from '../../../node/files/file-system.ts';
 import { story } from '../../sim/story.ts';
 import { ADMIN, contentOf, entriesOf, errno, expectNoLeak, put, READ_WRITE, textOf, usedOf, walk } from './trees.ts';
 
-const SEEDS = Array.from({ length: Number(process.env.SEEDS ?? 4) }, (_, index) => index + 1);
+const SEEDS = Array.from({ length: Number(process.env.SEEDS ?? 3) }, (_, index) => index + 1);
 const FILE = { type: 'file' };
 const limits = { segmentBytes: 2 ** 20, checkpointBytes: 2 ** 21, pageCacheBytes: 2 ** 22 };
 

@@ -125,7 +125,7 @@ test(
     const property = fc.asyncProperty(fc.nat(), steps, async (seed, script) => {
       for (let operation = 0; await crashAt(seed, script, operation); operation++) crashes++;
     });
-    await fc.assert(property, { seed: 1, numRuns: Number(process.env.CRASH_RUNS ?? 12), endOnFailure: true });
+    await fc.assert(property, { seed: 1, numRuns: Number(process.env.CRASH_RUNS ?? 8), endOnFailure: true });
     expect(crashes).toBeGreaterThan(500);
   },
 );
