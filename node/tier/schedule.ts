@@ -18,7 +18,8 @@ function olderVersions(
   roots: Pick<Root, 'address' | 'version'>[],
   floor: Pick<Collected, 'floor' | 'version'>,
 ): number {
-  return roots.filter(({ address, version }) => address < floor.floor && version !== floor.version).length;
+  const older = roots.filter(({ address, version }) => address < floor.floor && version !== floor.version);
+  return new Set(older.map(({ address }) => address)).size;
 }
 
 /** What to note of a collection that went by these roots. `state` is that of the last. */
