@@ -179,7 +179,9 @@ export async function withFloorRoots<Result>(
     });
   });
   // A checkpoint and a replay may each have made a root at one address, and an image must not list both.
-  const roots = holds.map(({ root }) => root).filter(({ address }, index) => address !== holds[index - 1]?.root.address);
+  const roots = holds
+    .map(({ root }) => root)
+    .filter(({ address }, index) => address !== holds[index - 1]?.root.address);
   try {
     return await job(roots, floor);
   } finally {

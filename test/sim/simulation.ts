@@ -258,7 +258,12 @@ class World {
     await this.#demand('every disk is whole', () => this.#isWhole());
     const { primary, voters } = this.#replicasOf(disk);
     for (const machine of voters) {
-      await machine.ask('collect', { disk: disk.id });
+      // For some seconds after it has sent an image a replica keeps old roots, whose rotten blocks no peer can heal.
+      await machine.ask('collect', { disk: disk.id }).catch(async (error) => {
+        if (machine !== this.doomed || error.code !== 'unavailable') throw error;
+        await this.scheduler.sleep(10_000);
+        await machine.ask('collect', { disk: disk.id });
+      });
       await machine.call((node) => model.checkReplica(machine, node.replicas.get(disk.id)));
       for (const { point } of primary.volume.state.pins) await operator.checkView(disk, point, machine);
       const { versions } = await machine.ask('history', { disk: disk.id, limit: 10_000 });

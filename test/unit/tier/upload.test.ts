@@ -210,3 +210,20 @@ test('a next primary whose history reaches further back stores no version that l
     }
     expect.unreachable();
   }));
+
+test('a root that a checkpoint and a replay both made is stored once, and so can be restored', () =>
+  tieredStory({ hosts: 1, policy: { historyKeepMs: 0 } }, async (cluster, a) => {
+    const disk = await cluster.create([a], SIZE);
+    const content = await fill(cluster, a, disk, Buffer.alloc(SIZE), { to: 64 * KiB });
+    const { version } = await cluster.snapshot(disk, 'old');
+    await fill(cluster, a, disk, content, { to: 64 * KiB });
+    await cluster.change(disk, { kind: 'expire' });
+    await a.ask('collect', { disk });
+    const { storage } = a.node.replicas.get(disk);
+    const { root } = storage.hold(storage.roots.find((each) => each.version === version));
+    expect(root.address).toBeLessThan(storage.floor);
+    const doubled = storage.roots.flatMap((each) => (each === root ? [root, { ...root }] : each));
+    await a.call(() => storage.commit((manifest) => ({ manifest: { ...manifest, roots: doubled } })));
+    await tier(cluster, disk);
+    await expectRestores(cluster, disk, content);
+  }));
