@@ -17,6 +17,7 @@ import { Thrift } from './thrift.ts';
 const LAST_FREE_BYTES = 2 ** 20;
 const MAX_HELD_MESSAGES = 256;
 const UNLOCK_MS = 1000;
+const RETRY_MS = 1000;
 
 /** The replica around a running Raft group. After `cut`, `distrust` or `fail` it stops this Consensus and starts another. */
 export interface Owner {
@@ -69,6 +70,8 @@ export class Consensus implements Driver {
   #syncing = false;
   #syncTo: LogAddress = 0;
   #tick: { at: number; timer: Timer } | undefined;
+  /** For a change of members that found no space. An idle disk has no other event to try it again on. */
+  #retryAt = Infinity;
   #stepping = false;
   #preparing = false;
   #stopped = false;
@@ -147,7 +150,7 @@ export class Consensus implements Driver {
       this.volume.markDurable(raft.durable);
       this.#followRole(now);
     } while (raft.effects.length > 0 || this.primary?.leader !== raft.leader);
-    const at = raft.nextTickAt(now);
+    const at = Math.min(raft.nextTickAt(now), this.#retryAt);
     if (this.#stopped || at >= (this.#tick?.at ?? Infinity)) return;
     this.#tick?.timer.cancel();
     const timer = this.host.platform.clock.after(Math.max(1, at - now), () => {
@@ -159,6 +162,7 @@ export class Consensus implements Driver {
 
   #followRole(now: number): void {
     const { leader } = this.raft;
+    this.#retryAt = Infinity;
     if (this.primary?.leader !== leader) {
       const ended = this.primary;
       this.primary = leader && new Primary(leader, this.volume, this, this.host.platform.clock);
@@ -172,7 +176,7 @@ export class Consensus implements Driver {
       if (!this.#propose({ kind: 'elect' })) return this.raft.resign(now);
     }
     const members = this.primary?.update(now);
-    if (members) this.#propose({ kind: 'members', members });
+    if (members && !this.#propose({ kind: 'members', members })) this.#retryAt = now + RETRY_MS;
   }
 
   #propose(command: Command): boolean {

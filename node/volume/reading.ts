@@ -73,8 +73,17 @@ async function readSealed(
   return blocks;
 }
 
-/** Fills `into` if it covers whole blocks that are all in memory and intact. Otherwise use `readBytes`. */
+/** Fills `into` if it covers whole blocks that are all in memory and intact. Otherwise use `readBytes`, which says why. */
 export function readCached(storage: Storage, map: BlockMap, offset: number, into: Buffer): boolean {
+  try {
+    return readCachedBlocks(storage, map, offset, into);
+  } catch {
+    // A clone loads pages of its map to tell which blocks are its own, and front ends call this outside any promise.
+    return false;
+  }
+}
+
+function readCachedBlocks(storage: Storage, map: BlockMap, offset: number, into: Buffer): boolean {
   if (offset % BLOCK_BYTES !== 0 || into.length % BLOCK_BYTES !== 0) return false;
   for (let done = 0, end: number; done < into.length; done = end) {
     const block = (offset + done) / BLOCK_BYTES;

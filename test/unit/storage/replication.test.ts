@@ -320,3 +320,18 @@ test('a client attaches though every data message takes over a second', () =>
     await cluster.write(far, disk, 0, data);
     expect(await cluster.readAll(host, disk)).toEqual(data);
   }));
+
+test('a learner that caught up while its primary had no space gets its vote later, though the disk is idle', () =>
+  story({ hosts: 2 }, async (cluster, a, b) => {
+    const disk = await cluster.create([a], SIZE);
+    await cluster.change(disk, { kind: 'add-member', host: b.id });
+    const { primary } = a.node.replicas.get(disk).consensus;
+    primary.command = () => {
+      throw Object.assign(new Error('Full.'), { code: 'no-space' });
+    };
+    await seed(cluster, a, b, disk);
+    await cluster.scheduler.sleep(30_000);
+    expect(b.node.replicas.get(disk).isVoter).toBe(false);
+    delete primary.command;
+    await cluster.until(() => b.node.replicas.get(disk).isVoter);
+  }));

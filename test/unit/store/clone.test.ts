@@ -221,3 +221,22 @@ test('without its source a clone fails what needs it, changes nothing, and serve
     expect(await device.read(2 * BLOCK, BLOCK)).toEqual(source.content.subarray(2 * BLOCK, 3 * BLOCK));
     await expect(cluster.change(disk, { kind: 'resize', size: 2 ** 49 + 1 })).rejects.toThrow('at most 512 TiB');
   }));
+
+test('a read that may not wait declines when a page of the map is damaged', () =>
+  story({ hosts: 1 }, async (cluster, a) => {
+    cluster.openImage = () => ({ read: async () => undefined, dataRuns: async function* () {} });
+    const source = { url: 'https://source.invalid/image.cloudfs#key', size: SIZE };
+    const disk = await cluster.create([a], SIZE, null, 'disk', { source });
+    const { device, zero, flush } = await cluster.open(a, disk);
+    await zero(0, BLOCK).then(flush);
+    const { volume } = a.node.replicas.get(disk);
+    await a.call(() => volume.checkpoint());
+    const readNow = () => a.call(() => device.readNow(0, Buffer.alloc(BLOCK)));
+    expect(await readNow()).toBe(true);
+    // The root alone stays cached, which shows the block as a hole, but not whose.
+    const root = volume.map.page(volume.map.root);
+    volume.storage.commons.pages.stored.clear();
+    volume.storage.commons.pages.stored.set(volume.map.root, root);
+    for (const key of a.disk.database.keys()) if (key.startsWith('page/')) a.disk.database.set(key, Buffer.alloc(20));
+    expect(await readNow()).toBe(false);
+  }));
