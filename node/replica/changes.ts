@@ -17,6 +17,8 @@ const MAX_MEMBERS = 16;
 const CONTACT_MS = 1000;
 /** A learner's token is whatever its replica turns out to have when it is promoted. */
 const UNKNOWN_TOKEN = '0'.repeat(16);
+/** Making one of these twice is making it once, so a caller may simply try the next primary. */
+const REPEATABLE: Change['kind'][] = ['resize', 'rename', 'limit', 'set-target'];
 
 function conflict(message: string): CloudfsError {
   return new CloudfsError('conflict', message);
@@ -155,6 +157,7 @@ export async function makeChange(
   }
   const head = headOf(state);
   await primary.flush().catch((cause: unknown) => {
+    if (REPEATABLE.includes(change.kind)) throw cause;
     const message = 'The primary changed just then, so the change may or may not have been made. Look, and try again.';
     throw new CloudfsError('unavailable', message, { cause });
   });

@@ -46,7 +46,7 @@ export class Primaries {
     return (await this.calls.node(voter.host)('primary', { disk: view.disk }, WAKE)).primary;
   }
 
-  /** Tries again wherever the primary went, as long as the call says that it did nothing. */
+  /** Tries again wherever the primary went, as long as the call says that it may be repeated. */
   async ask<Result>(start: DiskView, call: (primary: HostId) => Promise<Result>): Promise<Result> {
     let view = start;
     for (let attempt = 1; ; attempt++) {

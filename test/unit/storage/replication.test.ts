@@ -335,3 +335,17 @@ test('a learner that caught up while its primary had no space gets its vote late
     delete primary.command;
     await cluster.until(() => b.node.replicas.get(disk).isVoter);
   }));
+
+test.each([
+  [{ kind: 'set-target', target: 2 }, 'not-primary'],
+  [{ kind: 'remove' }, 'unavailable'],
+])('when the primary ends during the change %o, only a repeatable one invites another try', (change, code) =>
+  story({ hosts: 3 }, async (cluster) => {
+    const disk = await cluster.create(cluster.machines, SIZE);
+    const host = await cluster.primary(disk);
+    const { primary } = host.node.replicas.get(disk).consensus;
+    const command = primary.command.bind(primary);
+    primary.command = (entry) => (command(entry), primary.end());
+    await expect(host.ask('change', { disk, change })).rejects.toMatchObject({ code });
+  }),
+);
