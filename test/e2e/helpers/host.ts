@@ -22,6 +22,8 @@ export interface HostOptions {
   separate?: boolean;
   /** Serves NFS and 9P as well. */
   files?: boolean;
+  /** Another build of `cloudfs`, for the host and its commands. */
+  program?: string[];
 }
 
 /** A real host. Its options and ports may be changed between starts. */
@@ -178,6 +180,6 @@ export class Host {
   }
 
   #command(args: string[]): string[] {
-    return [...(this.options.prefix ?? []), ...CLOUDFS, ...args];
+    return [...(this.options.prefix ?? []), ...(this.options.program ?? CLOUDFS), ...args];
   }
 }
