@@ -5,6 +5,7 @@ import { loadPageCacheCalls } from '../platform/page-cache.ts';
 import type { Limits } from '../platform/platform.ts';
 import { SystemClock } from '../platform/system-clock.ts';
 import { SystemFiles } from '../platform/system-files.ts';
+import { SystemFormat } from '../platform/system-format.ts';
 import { systemRandom as random } from '../platform/system-random.ts';
 import { type NodeOptions, StorageNode } from './storage-node.ts';
 
@@ -30,7 +31,11 @@ export async function openStorageNode(options: NodeOptions): Promise<StorageNode
     await database.close();
   };
   try {
-    return await StorageNode.open({ clock: new SystemClock(), files, database, random, limits, close }, options);
+    const format = await SystemFormat.open(directory, files);
+    return await StorageNode.open(
+      { clock: new SystemClock(), files, database, format, random, limits, close },
+      options,
+    );
   } catch (error) {
     await close();
     throw error;

@@ -6,13 +6,12 @@ import { dirname, join, resolve } from 'node:path';
 import * as z from 'zod';
 import { givenKey, readKeyFile, type ClusterKey, type KeySource } from './cluster-key.ts';
 import { CloudfsError, codeOf, messageOf } from '../api/errors.ts';
+import { BASE_FORMAT, FORMAT } from '../api/format.ts';
 import { hostIdSchema, type HostId, type Token } from '../api/ids.ts';
 import { LOCK_FILES } from './lock.ts';
 import { fromJson } from '../api/json.ts';
 import { createOnce, readIfPresent, syncDirectory, UNFINISHED_SUFFIX } from './small-file.ts';
 
-/** The version of the data directory as a whole. */
-const FORMAT = 1;
 export const HOST_FILE = 'host.json';
 const KEY_FILE = 'key';
 
@@ -42,21 +41,26 @@ export interface IdentityOptions extends KeySource {
   joining: boolean;
 }
 
+/** The version of the data directory as a whole, from the text of its host file. */
+export function formatIn(text: string): number | undefined {
+  return formatSchema.safeParse(fromJson(text)).data?.format;
+}
+
 /** The ID in a data directory, or undefined if it is none. Changes nothing. */
 export async function readHostId(directory: string): Promise<HostId | undefined> {
   const path = join(directory, HOST_FILE);
   const text = await readIfPresent(path);
   if (text === undefined) return undefined;
-  const content = fromJson(text);
-  const format = formatSchema.safeParse(content).data?.format ?? FORMAT;
+  const format = formatIn(text) ?? FORMAT;
   if (format > FORMAT) {
     throw new CloudfsError(
       'newer-format',
       `${directory} has format version ${format}, and this CloudFS reads up to ${FORMAT}. Upgrade CloudFS.`,
     );
   }
-  const host = hostFileSchema.safeParse(content).data?.host;
+  const host = hostFileSchema.safeParse(fromJson(text)).data?.host;
   if (host) return host;
+  // The newest format, since a lower one could let an earlier release at layouts that it cannot read.
   throw new CloudfsError(
     'damaged',
     `${path} is damaged. Write {"format":${FORMAT},"host":"ID"} into it, with this host's ID from \`cloudfs hosts --json\`.`,
@@ -89,7 +93,7 @@ async function create(directory: string, options: IdentityOptions, hasKey: boole
     // Made now, so that locking needs no room later.
     for (const name of Object.values(LOCK_FILES)) await createOnce(join(directory, name), '');
     const host = options.host ?? randomBytes(20).toString('hex');
-    await createOnce(join(directory, HOST_FILE), `${JSON.stringify({ format: FORMAT, host })}\n`);
+    await createOnce(join(directory, HOST_FILE), `${JSON.stringify({ format: BASE_FORMAT, host })}\n`);
   }
   // The host's other process may have got there first, and even filled the directory.
   const host = await readHostId(directory);

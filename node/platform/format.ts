@@ -2,9 +2,9 @@
 import { crc32 } from '@node-rs/crc32';
 import type * as z from 'zod';
 import { CloudfsError, codeOf, messageOf } from '../api/errors.ts';
+import { BASE_FORMAT, FORMAT } from '../api/format.ts';
 
-/** The version of every stored and streamed layout. */
-export const FORMAT = 1;
+export { BASE_FORMAT, FORMAT };
 
 export function newerFormat(what: string, format: number): CloudfsError {
   return new CloudfsError(
@@ -37,9 +37,9 @@ export function fromDatabase<Value>(read: () => Value): Value {
  */
 export const ENVELOPE_BYTES = 12;
 
-export function seal(body: Uint8Array): Buffer {
+export function seal(body: Uint8Array, format = BASE_FORMAT): Buffer {
   const sealed = Buffer.allocUnsafe(ENVELOPE_BYTES + body.length);
-  sealed.writeUInt32LE(FORMAT, 4);
+  sealed.writeUInt32LE(format, 4);
   sealed.writeUInt32LE(body.length, 8);
   sealed.set(body, ENVELOPE_BYTES);
   sealed.writeUInt32LE(crc32(sealed.subarray(4)), 0);

@@ -99,11 +99,19 @@ export interface Limits {
   pageCacheBytes: number;
 }
 
+export interface DirectoryFormat {
+  /** The newest format that this data directory may be written in. */
+  readonly version: number;
+  /** To the newest that this build reads, after which earlier ones refuse the directory. Durable before it shows. */
+  raise(): Promise<void>;
+}
+
 /** All that the storage core touches outside itself, apart from the network. */
 export interface Platform {
   clock: Clock;
   files: Files;
   database: Database;
+  format: DirectoryFormat;
   random: Random;
   limits: Limits;
   close(): Promise<void>;

@@ -4,6 +4,7 @@ import { cp, mkdir, readdir, readFile, stat, writeFile } from 'node:fs/promises'
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { beforeEach, describe, expect, test } from 'vitest';
+import { FORMAT } from '../../node/api/format.ts';
 import { needs, output, Program, run, skipUnless, startCluster, waitFor } from './helpers/cluster.ts';
 import { curl, CURL, pipe } from './helpers/curl.ts';
 
@@ -299,9 +300,9 @@ describe('a host', () => {
     await expectRefusal(copy, 'up', new RegExp(`already runs at ${second.address}`));
 
     const hostFile = join(copy.data, 'host.json');
-    await writeFile(hostFile, (await readFile(hostFile, 'utf8')).replace('"format":1', '"format":2'));
+    await writeFile(hostFile, (await readFile(hostFile, 'utf8')).replace(/"format":\d+/, `"format":${FORMAT + 1}`));
     const newer = await listing(copy.data);
-    await expectRefusal(copy, 'up', /format version 2.*Upgrade/);
+    await expectRefusal(copy, 'up', new RegExp(`format version ${FORMAT + 1}.*Upgrade`));
     expect(await listing(copy.data)).toEqual(newer);
   });
 

@@ -1,5 +1,6 @@
 import { basename, dirname } from 'node:path';
 import { CloudfsError } from '../../node/api/errors.ts';
+import { FORMAT } from '../../node/api/format.ts';
 
 const SECTOR_BYTES = 512;
 const DIRECTORY = 'directory';
@@ -68,8 +69,9 @@ export class Disk {
   #unsyncedNames = [];
   #unsyncedBatches = new Set();
 
-  constructor(random) {
+  constructor(random, format = FORMAT) {
     this.random = random;
+    this.format = format;
   }
 
   /** Each unsynced sector, truncation and directory change is kept or lost by itself. */
@@ -105,7 +107,7 @@ export class Disk {
   copy(hasSameFiles) {
     const copyOf = ({ id, cached }) =>
       Object.assign(new File(), { cached: cached.copy(), stored: cached.copy() }, hasSameFiles && { id });
-    const copy = new Disk(this.random);
+    const copy = new Disk(this.random, this.format);
     for (const [path, node] of this.names) copy.names.set(path, node === DIRECTORY ? node : copyOf(node));
     copy.#storedNames = new Map(copy.names);
     for (const [key, value] of this.database) copy.database.set(key, Buffer.from(value));
@@ -251,7 +253,14 @@ export class Disk {
       clear: (prefix) => changing('name', () => keysOf(prefix).forEach((key) => stored.delete(key))),
       compact: () => later('read', () => {}),
     };
-    return { files, database };
+    const format = {
+      version: this.format,
+      raise: async () => {
+        await changing('sync', () => reach('/host.json') && (this.format = FORMAT));
+        format.version = FORMAT;
+      },
+    };
+    return { files, database, format };
   }
 
   #applyBatch(batch) {

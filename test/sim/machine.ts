@@ -39,7 +39,7 @@ export class Machine extends Program {
     super(world, `h${index}`);
     this.id = String(index + 1).repeat(40);
     this.address = `10.0.0.${index + 1}:8090`;
-    this.disk = new Disk(world.random);
+    this.disk = new Disk(world.random, world.firstFormat);
     this.drive = new Drive(world);
   }
 
@@ -136,6 +136,6 @@ export class Machine extends Program {
   wipe() {
     this.kill();
     this.replicator?.kill();
-    this.disk = new Disk(this.world.random);
+    this.disk = new Disk(this.world.random, this.world.firstFormat);
   }
 }

@@ -2,7 +2,7 @@ import { hash } from 'node:crypto';
 import { crc32 } from '@node-rs/crc32';
 import { MAX_DISK_BYTES } from '../../api/disk.ts';
 import type { LogAddress, Token, VersionId } from '../../api/ids.ts';
-import { damaged, FORMAT, newerFormat, parseJson } from '../../platform/format.ts';
+import { BASE_FORMAT, damaged, FORMAT, newerFormat, parseJson } from '../../platform/format.ts';
 import { type BlockCipher, SEALING_BYTES } from './block-cipher.ts';
 import { type Command, commandSchema } from './command.ts';
 
@@ -101,7 +101,7 @@ function finish(entry: Entry, tip: Tip, origin?: Origin): Entry {
   const { bytes, headerBytes } = entry;
   bytes.writeUInt32LE(MAGIC, 0);
   bytes.writeUInt32LE(headerBytes, 8);
-  bytes.writeUInt16LE(FORMAT, 12);
+  bytes.writeUInt16LE(BASE_FORMAT, 12);
   bytes.writeUInt16LE(entry.command ? COMMAND : entry.blockBytes === BLOCK_BYTES ? WRITE : SEALED_WRITE, 14);
   bytes.writeUInt32LE(blockCountOf(entry), 16);
   bytes.writeUInt32LE(tip.link, 20);

@@ -4,7 +4,7 @@ import { performance } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { CloudfsError, codeOf, messageOf } from '../../api/errors.ts';
 import { type Logger, warnRarely } from '../../host/logger.ts';
-import { FORMAT, newerFormat, sortable } from '../format.ts';
+import { BASE_FORMAT, FORMAT, newerFormat, sortable } from '../format.ts';
 import type { Headroom } from '../headroom.ts';
 import { LevelNote } from './level-note.ts';
 import {
@@ -149,7 +149,7 @@ export class LevelDatabase implements Database {
       });
     const format = Number(await this.fetch(FORMAT_KEY).then(String, ignore));
     if (format > FORMAT) throw newerFormat(path, format);
-    if (format !== FORMAT) await this.write([{ key: FORMAT_KEY, value: Buffer.from(String(FORMAT)) }]).catch(ignore);
+    if (!format) await this.write([{ key: FORMAT_KEY, value: Buffer.from(String(BASE_FORMAT)) }]).catch(ignore);
     void checked.then(() => this.check());
   }
 

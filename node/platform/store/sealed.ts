@@ -3,7 +3,7 @@ import { crc32 } from '@node-rs/crc32';
 import { compress, uncompressSync } from 'lz4-napi';
 import pLimit from 'p-limit';
 import type { CloudfsError } from '../../api/errors.ts';
-import { damaged, FORMAT, newerFormat } from '../format.ts';
+import { BASE_FORMAT, damaged, FORMAT, newerFormat } from '../format.ts';
 import { decrypt, deriveKey, encrypt, TAG_BYTES } from './cipher.ts';
 import type { ByteRange } from './store.ts';
 
@@ -88,7 +88,7 @@ export async function pack(content: Buffer, compress: Compress): Promise<Packed>
 export function* sealFrames(packed: Packed, name: string, dataKey: Buffer, salt: Buffer): Generator<Buffer> {
   const header = Buffer.alloc(headerBytes(packed.contentBytes) - TAG_BYTES);
   const preamble = header.subarray(0, PREAMBLE_BYTES);
-  header.writeUInt32LE(FORMAT, 4);
+  header.writeUInt32LE(BASE_FORMAT, 4);
   header.writeUIntLE(packed.contentBytes, 8, 6);
   header.write(keyIdOf(dataKey), 16, 'hex');
   salt.copy(header, 24);

@@ -2,6 +2,7 @@ import { chmod, cp, mkdir, readdir, readFile, rename, stat, writeFile } from 'no
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { formatAddress, isLoopback, parseAddress } from '../../../node/api/address.ts';
+import { FORMAT } from '../../../node/api/format.ts';
 import { openIdentity } from '../../../node/host/identity.ts';
 import { lockDirectory } from '../../../node/host/lock.ts';
 import { KEY, scratch } from './hosts.ts';
@@ -34,7 +35,7 @@ describe('identity', () => {
   });
 
   test.each([
-    ['host.json', '{"format":2,"host":{}}', /format version 2.*Upgrade/],
+    ['host.json', `{"format":${FORMAT + 1},"host":{}}`, new RegExp(`format version ${FORMAT + 1}.*Upgrade`)],
     ['host.json', '{"form', /is damaged/],
     ['holiday.jpg', '', /not a CloudFS data directory.*holiday/],
   ])('a directory with %s holding %j is refused untouched', async (name, text, message) => {

@@ -1,5 +1,6 @@
 import { crc32 } from '@node-rs/crc32';
 import { expect, test } from 'vitest';
+import { FORMAT } from '../../../../node/api/format.ts';
 import { story } from '../../story.ts';
 import { cutOff, reportOf, seed, segmentsOf } from '../helpers.ts';
 
@@ -289,10 +290,10 @@ test('a newer format is refused, and no file changes', () =>
       a.kill();
       const { bytes } = a.disk.names.get(path).cached;
       const original = Buffer.from(bytes);
-      bytes.writeUInt32LE(2, 4);
+      bytes.writeUInt32LE(FORMAT + 1, 4);
       bytes.writeUInt32LE(crc32(bytes.subarray(4, 12 + bytes.readUInt32LE(8))), 0);
       const before = snapshot();
-      await expect(a.start()).rejects.toThrow(/format version 2.*Upgrade/);
+      await expect(a.start()).rejects.toThrow(new RegExp(`format version ${FORMAT + 1}.*Upgrade`));
       expect(snapshot()).toEqual(before);
       original.copy(bytes);
     }

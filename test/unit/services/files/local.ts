@@ -2,6 +2,7 @@ import { pino } from 'pino';
 import { onTestFinished } from 'vitest';
 import { FILE_VOLUME_BYTES } from '../../../../node/api/disk.ts';
 import { CloudfsError } from '../../../../node/api/errors.ts';
+import { openIdentity } from '../../../../node/host/identity.ts';
 import { listLocally, resolveLocally } from '../../../../node/core/local-exports.ts';
 import { openStorageNode } from '../../../../node/core/open.ts';
 import { ClusterVolumes } from '../../../../node/core/file-volumes.ts';
@@ -13,9 +14,11 @@ export { ADMIN } from './trees.ts';
 /** A real node with no sockets, inside the test's process. `volumes` is what the front ends take. */
 export async function localNode(stopped?: { id: string; data: string }) {
   const host = stopped?.id ?? '1'.repeat(40);
+  const directory = stopped?.data ?? (await temporaryDirectory());
+  if (!stopped) await openIdentity({ directory, host, joining: false });
   const storage = await openStorageNode({
     host,
-    directory: stopped?.data ?? (await temporaryDirectory()),
+    directory,
     network: { send: () => {}, listen: () => {} },
     policy: POLICY,
     logger: pino({ level: 'silent' }),
