@@ -149,18 +149,21 @@ async function start(settings: Settings, undo: UndoStep[]): Promise<void> {
   const library = new Library({ endpoint: endpointOf(settings.store), region });
   undo.push(() => library.close());
   const openImage = library.open.bind(library);
-  const storage = await openStorageNode({
-    host,
-    directory,
-    network,
-    policy,
-    logger,
-    objects,
-    password: password === undefined ? undefined : { text: password, wrapKey, unwrapKey },
-    openImage,
-    onMembers,
-    locate,
-  });
+  const storage = await openStorageNode(
+    {
+      host,
+      directory,
+      network,
+      policy,
+      logger,
+      objects,
+      password: password === undefined ? undefined : { text: password, wrapKey, unwrapKey },
+      openImage,
+      onMembers,
+      locate,
+    },
+    settings.mapBytes,
+  );
   undo.push(
     () => storage.close(),
     () => server.stopRequests(),

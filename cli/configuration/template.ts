@@ -108,6 +108,8 @@ max_lag = "10s"
 # Local room for tiered and cloned data.
 disk_size = "10G"
 memory_size = "256M"
+# Memory for the block maps of all disks. Without it, 1/32 of the host's or its cgroup's, from 64M to 4G.
+# map_size = "1G"
 
 [log]
 # trace, debug, info, warn, error, fatal or silent.

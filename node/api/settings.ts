@@ -99,6 +99,9 @@ export const settingSchemas = {
   'store.max_lag': duration.refine((ms) => ms >= 1000, 'the lag is at least 1s').prefault('10s'),
   'cache.disk_size': quantity(parseSize).prefault('10G'),
   'cache.memory_size': quantity(parseSize).prefault('256M'),
+  'cache.map_size': quantity(parseSize)
+    .refine((bytes) => bytes >= 2 ** 20 && bytes <= 2 ** 34, 'the memory for maps is from 1M to 16G')
+    .optional(),
   'log.level': word.pipe(z.enum(LOG_LEVELS, `expected one of ${LOG_LEVELS.join(', ')}`)).prefault('info'),
 };
 
@@ -151,6 +154,7 @@ export const settingsSchema = z.strictObject(settingSchemas).transform((values) 
     maxLagMs: values['store.max_lag'],
   },
   cache: { diskBytes: values['cache.disk_size'], memoryBytes: values['cache.memory_size'] },
+  mapBytes: values['cache.map_size'],
   log: { level: values['log.level'] },
 }));
 

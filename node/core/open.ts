@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { Headroom } from '../platform/headroom.ts';
 import { LevelDatabase } from '../platform/database/level-database.ts';
 import { loadPageCacheCalls } from '../platform/page-cache.ts';
-import type { Limits } from '../platform/platform.ts';
+import { limitsFor } from '../platform/limits.ts';
 import { SystemClock } from '../platform/system-clock.ts';
 import { SystemFiles } from '../platform/system-files.ts';
 import { SystemFormat } from '../platform/system-format.ts';
@@ -11,14 +11,8 @@ import { type NodeOptions, StorageNode } from './storage-node.ts';
 
 const RESTORE_BALLAST_MS = 30_000;
 
-const limits: Limits = {
-  segmentBytes: 32 * 2 ** 20,
-  checkpointBytes: 128 * 2 ** 20,
-  pageCacheBytes: 48 * 2 ** 20,
-};
-
 /** Opens a node on this machine's clock and file system, in `disks`, `level` and `reserve` of its directory. */
-export async function openStorageNode(options: NodeOptions): Promise<StorageNode> {
+export async function openStorageNode(options: NodeOptions, mapBytes?: number): Promise<StorageNode> {
   const { directory, logger } = options;
   const headroom = new Headroom(directory);
   const files = new SystemFiles(headroom, await loadPageCacheCalls());
@@ -33,7 +27,7 @@ export async function openStorageNode(options: NodeOptions): Promise<StorageNode
   try {
     const format = await SystemFormat.open(directory, files);
     return await StorageNode.open(
-      { clock: new SystemClock(), files, database, format, random, limits, close },
+      { clock: new SystemClock(), files, database, format, random, limits: limitsFor(mapBytes), close },
       options,
     );
   } catch (error) {

@@ -102,7 +102,8 @@ async function replayTo(storage: Storage, address: LogAddress): Promise<HeldRoot
       await nextTurn(storage.platform.clock);
     }
     if (state.end !== address) throw new CloudfsError('not-found', `No entry ends at address ${address}.`);
-    const { root: page, pages } = head.map.freeze();
+    head.map.freeze();
+    const { root: page, pages } = await head.map.frozenPages();
     await storage.commit((manifest) => {
       if (manifest.floor > address) throw collected();
       const existing = manifest.roots.find((root) => root.address === address);

@@ -4,8 +4,6 @@ import type { Extent } from '../api/disk.ts';
 import type { BlockCipher } from './log/block-cipher.ts';
 import { BLOCK_BYTES, blockAt, SEALED_BLOCK_BYTES } from './log/entry.ts';
 import type { BlockMap } from './map/block-map.ts';
-import { LEAF_BLOCKS, type Page } from './map/page.ts';
-import { differingLeaves } from './map/walk.ts';
 import { damaged } from '../platform/format.ts';
 import { sleep } from '../platform/platform.ts';
 import { type BlockList, damagedAmong, readRuns } from './block-list.ts';
@@ -15,18 +13,20 @@ import type { Storage } from './storage.ts';
 
 /** A gateway answers a failure by sending all its requests again, which would slow those for local data. */
 const FAILURE_DELAY_MS = 1000;
-const MAX_EXTENT_LEAVES = 1024;
+/** Each is up to 32 MiB of data, or many scattered blocks. */
+const MAX_EXTENT_PIECES = 32;
 const MAX_EXTENTS = 8192;
 
 /** Takes the sealed blocks of a cached read, which never pauses. */
-let scratch: Buffer | undefined;
+let scratch = Buffer.alloc(0);
 
-/** Fills `into` with one leaf's blocks from the slot `first` on, as the log has them. */
-function readCachedLeaf({ segments, blockBytes }: Storage, leaf: Page, first: number, into: Buffer): boolean {
-  const { slots: addresses, checksums } = leaf;
+/** Fills `into` with the blocks as the log has them. */
+function readCachedList({ segments, blockBytes }: Storage, list: BlockList, into: Buffer): boolean {
+  const { packs, rest } = segments.placesOf(list);
+  if (packs) for (const [pack, indexes] of packs) if (!pack.readCached(list, indexes, into)) return false;
   return (
-    readRuns(addresses, first, into, blockBytes, (address, run) => segments.readCached(address, run) === run.length) &&
-    !damagedAmong({ addresses, checksums }, first, into, blockBytes)
+    readRuns(rest, into, blockBytes, (address, run) => segments.readCached(address, run) === run.length) &&
+    !damagedAmong(list, into, blockBytes)
   );
 }
 
@@ -52,12 +52,12 @@ function openBlocks(
   return forged;
 }
 
-function openCachedLeaf(storage: Storage, { cipher }: Encryption, leaf: Page, block: number, into: Buffer): boolean {
-  const [slot, count] = [block % LEAF_BLOCKS, into.length / BLOCK_BYTES];
-  scratch ??= Buffer.allocUnsafeSlow(LEAF_BLOCKS * SEALED_BLOCK_BYTES);
-  const sealed = scratch.subarray(0, count * SEALED_BLOCK_BYTES);
-  if (!cipher || !readCachedLeaf(storage, leaf, slot, sealed)) return false;
-  return openBlocks(cipher, leaf.slots.subarray(slot, slot + count), block, sealed, into).length === 0;
+function openCachedList(storage: Storage, { cipher }: Encryption, list: BlockList, into: Buffer): boolean {
+  const sealedBytes = list.addresses.length * SEALED_BLOCK_BYTES;
+  if (scratch.length < sealedBytes) scratch = Buffer.allocUnsafeSlow(sealedBytes);
+  const sealed = scratch.subarray(0, sealedBytes);
+  if (!cipher || !readCachedList(storage, list, sealed)) return false;
+  return openBlocks(cipher, list.addresses, list.numbers[0] ?? 0, sealed, into).length === 0;
 }
 
 /** The blocks from number `first` on. One that is lost is noted, and named by its offset. */
@@ -84,7 +84,7 @@ async function readSealed(storage: Storage, encryption: Encryption, list: BlockL
     const into = blockAt(blocks, index, BLOCK_BYTES);
     const opens = (bytes: Buffer): boolean =>
       crc32(bytes) === list.checksums[index] && cipher.open(bytes, first + index, address) !== undefined;
-    openBlocks(cipher, [address], first + index, await healer.healBlock(address, opens), into);
+    openBlocks(cipher, [address], first + index, await healer.healBlock(address, first + index, opens), into);
   }
   return blocks;
 }
@@ -101,43 +101,35 @@ export function readCached(storage: Storage, map: BlockMap, offset: number, into
 
 function readCachedBlocks(storage: Storage, map: BlockMap, offset: number, into: Buffer): boolean {
   if (offset % BLOCK_BYTES !== 0 || into.length % BLOCK_BYTES !== 0) return false;
-  for (let done = 0, end: number; done < into.length; done = end) {
-    const block = (offset + done) / BLOCK_BYTES;
-    const slot = block % LEAF_BLOCKS;
-    end = Math.min(into.length, done + (LEAF_BLOCKS - slot) * BLOCK_BYTES);
-    const part = end - done === into.length ? into : into.subarray(done, end);
-    const leaf = map.cachedLeaf(block);
-    if (typeof leaf === 'number' || storage.inheritance?.isInLeaf(map, leaf, block, part.length / BLOCK_BYTES))
-      return false;
-    const { encryption } = storage;
-    if (leaf === undefined) part.fill(0);
-    else if (
-      encryption ? !openCachedLeaf(storage, encryption, leaf, block, part) : !readCachedLeaf(storage, leaf, slot, part)
-    )
-      return false;
-  }
-  return true;
+  const [first, count] = [offset / BLOCK_BYTES, into.length / BLOCK_BYTES];
+  const list = map.findCached(first, count);
+  const { inheritance, encryption } = storage;
+  if (!list || (inheritance && list.addresses.includes(0) && inheritance.has(map, { first, end: first + count })))
+    return false;
+  return encryption ? openCachedList(storage, encryption, list, into) : readCachedList(storage, list, into);
+}
+
+/** The first block that a range touches, and how many. */
+export function blocksOf(offset: number, length: number): [number, number] {
+  const first = Math.floor(offset / BLOCK_BYTES);
+  return [first, Math.ceil((offset + length) / BLOCK_BYTES) - first];
 }
 
 /** Looks the blocks up before it returns, so the result is of one version, whatever is written meanwhile. */
 export async function readBytes(storage: Storage, map: BlockMap, offset: number, length: number): Promise<Buffer> {
-  const first = Math.floor(offset / BLOCK_BYTES);
-  const count = Math.ceil((offset + length) / BLOCK_BYTES) - first;
-  const addresses: number[] = [];
-  const checksums: number[] = [];
-  let leaf: Page | undefined;
-  for (let index = 0; index < count; index++) {
-    const slot = (first + index) % LEAF_BLOCKS;
-    if (index === 0 || slot === 0) leaf = map.leaf(first + index);
-    addresses.push(leaf?.slots[slot] ?? 0);
-    checksums.push(leaf?.checksums[slot] ?? 0);
-  }
-  const inherit = storage.inheritance && addresses.includes(0) && storage.inheritance.filler(map, first, count);
-  const { encryption } = storage;
-  const list = { addresses, checksums };
+  const [first, count] = blocksOf(offset, length);
+  const list = map.find(first, count);
+  const { encryption, inheritance } = storage;
+  const inherit = inheritance && list.addresses.includes(0) && inheritance.filler(map, first, count);
   const blocks = await (encryption ? readSealed(storage, encryption, list, first) : readListed(storage, list, first));
   if (inherit) await inherit(blocks);
   return blocks.length === length ? blocks : blocks.subarray(offset % BLOCK_BYTES, (offset % BLOCK_BYTES) + length);
+}
+
+/** Caches the pages that `extentsOf` reads, so that it need not stall the event loop. */
+export function prefetchExtents(map: BlockMap, offset: number, length: number): Promise<void> {
+  const [first, count] = blocksOf(offset, length);
+  return map.prefetchMappings(first, first + count, MAX_EXTENT_PIECES);
 }
 
 /** Holes and data from `offset` on, of one version too. It may stop short of `length`, to bound its work. */
@@ -158,12 +150,15 @@ function mappedExtents(map: BlockMap, offset: number, length: number): Extent[] 
     else extents.push({ length: to - position, hole });
     position = to;
   };
-  let leaves = 0;
-  const tree = { pages: map, root: map.root };
-  for (const { first, leaf } of differingLeaves(tree, undefined, Math.floor(offset / BLOCK_BYTES))) {
-    extend(first, true);
-    for (let slot = 0; slot < LEAF_BLOCKS; slot++) extend(first + slot + 1, leaf.slots[slot] === 0);
-    if (position === end || ++leaves === MAX_EXTENT_LEAVES || extents.length >= MAX_EXTENTS) return extents;
+  const [first, count] = blocksOf(offset, length);
+  let pieces = 0;
+  for (const mappings of map.mappings(first, first + count)) {
+    for (let index = 0; index < mappings.length; index++) {
+      extend(mappings.block(index), true);
+      extend(mappings.block(index) + 1, mappings.address(index) === 0);
+      if (extents.length >= MAX_EXTENTS) return extents;
+    }
+    if (++pieces >= MAX_EXTENT_PIECES && extents.length > 0) return extents;
   }
   extend(Infinity, true);
   return extents;

@@ -6,9 +6,9 @@ import type { Inheritance, OpenCloneSource } from './clone/inheritance.ts';
 import { BLOCK_BYTES } from './log/entry.ts';
 import type { PackIndexes } from './log/segment.ts';
 import { Segments, type Span } from './log/segments.ts';
-import type { Page, PageId } from './map/page.ts';
+import { type Page, type PageId, type PageTree, withPages } from './map/page.ts';
 import { PageCache, PageStore } from './map/page-store.ts';
-import { unsharedPages } from './map/walk.ts';
+import { unsharedPages } from './map/sharing.ts';
 import { fromDatabase, sealJson, sortable, unsealJson } from '../platform/format.ts';
 import type { Database, Platform, Put } from '../platform/platform.ts';
 import { Serial } from '../platform/serial.ts';
@@ -104,7 +104,7 @@ export class HostResources {
     this.time = new Timekeeper(platform.clock);
     this.packIndexes = new LRUCache({
       maxSize: platform.limits.pageCacheBytes / 2,
-      sizeCalculation: (addresses) => addresses.byteLength + 200,
+      sizeCalculation: (index) => (index instanceof Float64Array ? index : index.bytes).byteLength + 400,
     });
   }
 }
@@ -236,6 +236,10 @@ export class Storage {
     return fromDatabase(() => unsealJson(stateSchema, this.platform.database.get(this.#stateKey(root.address)), what));
   }
 
+  treeOf({ page }: Root): PageTree {
+    return { pages: this.pages, root: page };
+  }
+
   /** Keeps a root, and so its pages and blocks. */
   hold(root: Root): HeldRoot {
     const hold: HeldRoot = { root, release: () => this.#rootHolds.delete(hold) };
@@ -265,7 +269,6 @@ export class Storage {
       const before = this.#manifest;
       const { manifest, pages = new Map<PageId, Page>(), state, puts = [] } = prepare(before) ?? {};
       if (!manifest) return;
-      const freed = this.#unshared(before, manifest);
       // A checkpoint and a replay may each have made a root at one address.
       const remaining = new Set(manifest.roots.map(({ address }) => address));
       const stateless = before.roots.filter(
@@ -273,7 +276,7 @@ export class Storage {
       );
       this.#next = manifest;
       try {
-        await this.pages.commit(pages, freed, [
+        await this.pages.commit(pages, await this.#unshared(before, manifest, pages), [
           ...stateless.map(({ address }) => ({ key: this.#stateKey(address) })),
           ...(state ? [{ key: this.#stateKey(state.end), value: sealJson(state) }] : []),
           ...puts,
@@ -334,13 +337,17 @@ export class Storage {
     return `volume/${this.key}/state/${sortable(address)}`;
   }
 
-  #unshared(before: StorageManifest, after: StorageManifest): PageId[] {
+  async #unshared(
+    before: StorageManifest,
+    after: StorageManifest,
+    added: ReadonlyMap<PageId, Page>,
+  ): Promise<PageId[]> {
     const remaining = new Set(pagesOf(after));
     const dropped = pagesOf(before).filter((page) => !remaining.has(page));
     if (dropped.length === 0) return [];
     const kept = [...this.#family].flatMap((storage) => pagesOf(storage === this ? after : storage.#manifest));
     try {
-      return unsharedPages(this.pages, dropped, kept);
+      return await unsharedPages(this.platform.clock, withPages(this.pages, added), dropped, kept);
     } catch (error) {
       // With a relative's page unreadable, what it shares is unknown. Leaking is the safe side.
       if (codeOf(error) === 'damaged') return [];

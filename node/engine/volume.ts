@@ -6,23 +6,23 @@ import { Inheritance } from './clone/inheritance.ts';
 import { blocksAreIntact, changesContent, continues, type Entry } from './log/entry.ts';
 import { readEntries } from './log/reader.ts';
 import type { BlockMap } from './map/block-map.ts';
+import type { PageId } from './map/page.ts';
 import { damaged } from '../platform/format.ts';
-import { nextTurn } from '../platform/platform.ts';
+import { nextTurn, type Put } from '../platform/platform.ts';
 import { Serial } from '../platform/serial.ts';
 import { Encryption } from './encryption.ts';
 import { Ages } from './history/ages.ts';
 import { Head, holdPoint } from './head.ts';
 import { pinnedPoints, type State } from './state.ts';
-import { type Commit, type HeldRoot, type Storage, withRoot } from './storage.ts';
+import { type HeldRoot, type Storage, withRoot } from './storage.ts';
 import { Versions } from './history/versions.ts';
 
 /** Bounds the replay of a log of small entries, as `checkpointBytes` does for large ones. */
 const CHECKPOINT_VERSIONS = 32_768;
-const SMALL_MAP_BYTES = 256 * 1024;
 /** How far the log may run past a checkpoint that is due, as a multiple of `checkpointBytes`. */
 const MAX_CHECKPOINTS_BEHIND = 2;
-/** Scattered writes make a checkpoint dear, so one whose pages would fill the cache waits this much longer. */
-const STRETCH = { forFullCache: 6, most: 4 };
+/** Changes to a map that are too few to store for the sake of other maps. */
+const FEW_CHANGED_BYTES = 256 * 1024;
 
 /** What a replica noted outside its log, and how far to trust the log. */
 export interface Marks {
@@ -37,9 +37,9 @@ export interface VolumeEvents {
   failed(error: unknown): void;
 }
 
-interface Checkpoint extends Omit<Commit, 'manifest'> {
+interface Checkpoint {
   state: State;
-  page: number;
+  puts: Put[];
   borrowed: HeldRoot[];
 }
 
@@ -71,7 +71,7 @@ export class Volume {
   ) {
     const checkpoint = storage.roots.findLast(({ address }) => address === storage.manifest.latest);
     if (!checkpoint) throw damaged(`The database has no checkpoint for ${storage.directory}.`);
-    if (storage.segments.packs.some((pack) => pack.end > storage.floor)) {
+    if (storage.segments.collectedTo > storage.floor) {
       throw damaged(`The database is older than the files in ${storage.directory}.`);
     }
     this.#head = new Head(storage, checkpoint);
@@ -131,10 +131,10 @@ export class Volume {
 
   /** Writes should wait: checkpoints have fallen behind, and start-up time and memory would grow. */
   get congested(): boolean {
-    const { checkpointBytes, pageCacheBytes } = this.storage.platform.limits;
+    const { platform, resources } = this.storage;
     return (
-      this.state.end - this.settled.end > this.#spacingBytes + MAX_CHECKPOINTS_BEHIND * checkpointBytes ||
-      this.map.changedBytes > pageCacheBytes
+      this.state.end - this.settled.end > (1 + MAX_CHECKPOINTS_BEHIND) * platform.limits.checkpointBytes ||
+      this.map.changedBytes > 2 * resources.pages.changedBytesToStore
     );
   }
 
@@ -256,20 +256,15 @@ export class Volume {
     this.#checkpoint();
   }
 
-  get #spacingBytes(): number {
-    const { checkpointBytes, pageCacheBytes } = this.storage.platform.limits;
-    const stretch = (STRETCH.forFullCache * this.map.unstoredBytes) / pageCacheBytes;
-    return checkpointBytes * Math.min(Math.max(1, stretch), STRETCH.most);
-  }
-
   #isCheckpointDue(): boolean {
-    const { pageCacheBytes } = this.storage.platform.limits;
+    const { platform, resources } = this.storage;
     const { changedBytes } = this.map;
     return (
       this.#checkpointWanted ||
-      this.state.end - this.settled.end >= this.#spacingBytes ||
+      this.state.end - this.settled.end >= platform.limits.checkpointBytes ||
       this.versions.recentCount >= CHECKPOINT_VERSIONS ||
-      (changedBytes >= SMALL_MAP_BYTES && this.storage.resources.pages.unstoredBytes >= pageCacheBytes)
+      changedBytes >= resources.pages.changedBytesToStore ||
+      (changedBytes >= FEW_CHANGED_BYTES && resources.pages.hasTooMuchUnstored)
     );
   }
 
@@ -277,9 +272,9 @@ export class Volume {
   #checkpoint(): void {
     if (this.#saving || this.#closed) return;
     if (!this.#frozen && this.state.end > this.settled.end && this.#isCheckpointDue()) {
-      const { root: page, pages } = this.map.freeze();
+      this.map.freeze();
       const state = structuredClone(this.state);
-      this.#frozen = { state, page, pages, puts: this.versions.freeze(state.end), borrowed: this.#head.takeBorrowed() };
+      this.#frozen = { state, puts: this.versions.freeze(state.end), borrowed: this.#head.takeBorrowed() };
     }
     if (this.state.end === (this.#frozen?.state ?? this.settled).end) this.#checkpointWanted = false;
     if (this.#frozen && this.#frozen.state.end <= this.stable) {
@@ -287,13 +282,17 @@ export class Volume {
     }
   }
 
-  async #save({ page, borrowed, ...content }: Checkpoint): Promise<void> {
-    const { state } = content;
+  async #save({ state, puts, borrowed }: Checkpoint): Promise<void> {
+    let page: PageId;
     try {
+      const { root, pages } = await this.map.frozenPages();
       await this.storage.commit((manifest) => ({
-        ...content,
-        manifest: { ...withRoot(manifest, state, page), latest: state.end },
+        manifest: { ...withRoot(manifest, state, root), latest: state.end },
+        state,
+        pages,
+        puts,
       }));
+      page = root;
     } catch (error) {
       this.#saving = undefined;
       // Without room the checkpoint stays frozen, and is tried again with the next news.

@@ -129,7 +129,8 @@ export class Drive {
         return database.losses;
       },
       get: (key) => database.get(key),
-      fetch: (key) => this.#watch('read', CHANGE_MS + READ_MS.forEachAhead * this.#calls.size, database.fetch(key)),
+      fetch: (keys) =>
+        this.#watch('read', CHANGE_MS + READ_MS.forEachAhead * (this.#calls.size + keys.length), database.fetch(keys)),
       write: (batch, followingBytes) =>
         this.#watch('change', DATABASE_MS + this.#changeMs(), database.write(batch, followingBytes)),
       entries: (prefix, order) => database.entries(prefix, order),

@@ -20,11 +20,15 @@ export function damaged(message: string, cause?: unknown): CloudfsError {
 /** A host's database is its own, so no peer can heal it: the replica has to be rebuilt. */
 export class DamagedDatabase extends CloudfsError {}
 
+export function asDatabaseDamage(error: unknown): unknown {
+  return codeOf(error) === 'damaged' ? new DamagedDatabase('damaged', messageOf(error)) : error;
+}
+
 export function fromDatabase<Value>(read: () => Value): Value {
   try {
     return read();
   } catch (error) {
-    throw codeOf(error) === 'damaged' ? new DamagedDatabase('damaged', messageOf(error)) : error;
+    throw asDatabaseDamage(error);
   }
 }
 
@@ -51,6 +55,10 @@ export function sealedLength(start: Buffer): number {
   return ENVELOPE_BYTES + start.readUInt32LE(8);
 }
 
+export function formatOf(sealed: Buffer): number {
+  return sealed.readUInt32LE(4);
+}
+
 /** The body of the record at the start of `bytes`. */
 export function unseal(bytes: Buffer | undefined, what: string): Buffer {
   if (!bytes) throw damaged(`${what} is missing.`);
@@ -58,13 +66,13 @@ export function unseal(bytes: Buffer | undefined, what: string): Buffer {
   if (end > bytes.length || crc32(bytes.subarray(4, end)) !== bytes.readUInt32LE(0)) {
     throw damaged(`${what} fails its checksum.`);
   }
-  const format = bytes.readUInt32LE(4);
+  const format = formatOf(bytes);
   if (format > FORMAT) throw newerFormat(what, format);
   return bytes.subarray(ENVELOPE_BYTES, end);
 }
 
-export function sealJson(value: object): Buffer {
-  return seal(Buffer.from(JSON.stringify(value)));
+export function sealJson(value: object, format = BASE_FORMAT): Buffer {
+  return seal(Buffer.from(JSON.stringify(value)), format);
 }
 
 export function parseJson<Schema extends z.ZodType>(schema: Schema, text: Buffer, what: string): z.output<Schema> {

@@ -70,7 +70,7 @@ export interface Database {
   readonly losses: number;
   get(key: string): Buffer | undefined;
   /** As `get`, but a slow disk does not stall the event loop. */
-  fetch(key: string): Promise<Buffer | undefined>;
+  fetch(keys: string[]): Promise<(Buffer | undefined)[]>;
   /**
    * Atomic, and synced when it resolves. If it rejects, nothing has changed, though a crash may yet bring the batch back.
    * Rejects with `no-space` unless `followingBytes` more would fit too.
@@ -94,9 +94,16 @@ export interface Random {
 /** Sizes that the simulation shrinks, so that a short run crosses each of them many times. */
 export interface Limits {
   segmentBytes: number;
-  /** The log between two checkpoints, unless its writes are scattered widely. */
+  /** The log between two checkpoints. */
   checkpointBytes: number;
+  /** Half of the memory for maps. The indexes of packs, unstored changes and sorting share the other half. */
   pageCacheBytes: number;
+  /** How many changes wait in one buffer of a map. */
+  bufferMappings: number;
+  /** How many blocks are put in the order of their addresses at once. */
+  sortMappings: number;
+  /** The blocks of the disk that one sorted pack is for. Its files are read by this, so it must never change. */
+  zoneBlocks: number;
 }
 
 export interface DirectoryFormat {

@@ -2,7 +2,8 @@ import { CloudfsError, codeOf } from '../api/errors.ts';
 import type { DiskId } from '../api/ids.ts';
 import { nextTurn, type Timer } from '../platform/platform.ts';
 import { EXPIRY_STEP } from '../engine/history/ages.ts';
-import { collect, LIVE_SHARE, type Spend } from '../engine/collection/collector.ts';
+import { collect, LIVE_SHARE } from '../engine/collection/collector.ts';
+import type { Spend } from '../engine/collection/moving.ts';
 import { applyRetention } from '../engine/history/retention.ts';
 import type { Volume } from '../engine/volume.ts';
 import { Serial } from '../platform/serial.ts';
@@ -20,6 +21,9 @@ const RETRY_MS = 10_000;
 const LEAST_SAVE_AGES_MS = 60_000;
 /** The garbage that is worth a collection, as a share of the replica's files. */
 const DEBT_SHARE = { busy: 0.5, thorough: 0.05 } as const;
+
+/** For each byte that the disk takes meanwhile, a collection may move this many beyond its bandwidth, to keep up. */
+const UNPACED_PER_WRITTEN = 2;
 
 interface MaintainedReplica {
   readonly disk: DiskId;
@@ -204,16 +208,20 @@ export class Maintenance {
   }
 
   async #collect(depth: keyof typeof LIVE_SHARE): Promise<void> {
-    const { storage } = this.volume;
+    const { storage, state } = this.volume;
     const release = await this.host.collectionTurn(() => this.#stopped);
     try {
       this.checkRunning();
       const { debtBytes } = storage.manifest;
-      const complete = await collect(
-        storage,
-        LIVE_SHARE[depth],
-        collectionSpend(this.host, () => this.checkRunning()),
+      // Sorting reads at random, which would slow a busy disk. A tiered one is about to lose its files anyway.
+      const sorts = depth === 'thorough' && state.tier === null;
+      const startedAt = state.end;
+      const spend = collectionSpend(
+        this.host,
+        () => this.checkRunning(),
+        () => UNPACED_PER_WRITTEN * (state.end - startedAt),
       );
+      const complete = await collect(storage, LIVE_SHARE[depth], sorts, spend);
       this.#debtCollected = debtBytes;
       this.host.meters.collections++;
       if (!complete) throw new CloudfsError('unavailable', 'Some segments could not be rewritten for now.');
@@ -245,11 +253,14 @@ export class Maintenance {
   }
 }
 
-/** Collection keeps to its bandwidth, unless the host is short of space or somebody is waiting. */
-export function collectionSpend(host: Host, checkRunning: () => void): Spend {
+/** Beyond its first `unpacedBytes`, collection keeps to its bandwidth, unless the host is short of space or somebody is waiting. */
+export function collectionSpend(host: Host, checkRunning: () => void, unpacedBytes = (): number => 0): Spend {
+  let unpaced = 0;
   return async (bytes) => {
     host.meters.rewrittenBytes += bytes;
-    const urgent = host.awaitedCollections > 0 || host.platform.files.room() !== 'ample';
+    const isBehind = unpaced + bytes <= unpacedBytes();
+    if (isBehind) unpaced += bytes;
+    const urgent = isBehind || host.awaitedCollections > 0 || host.platform.files.room() !== 'ample';
     await (urgent ? nextTurn(host.platform.clock) : host.collectPacer.spend(bytes));
     checkRunning();
   };

@@ -36,6 +36,8 @@ export const replicaMessageSchema = z.discriminatedUnion('type', [
     incarnation,
     what: z.enum(['block', 'entry']),
     address: countSchema,
+    /** A block's number in the disk. A host of format 1 gives none. */
+    number: countSchema.optional(),
   }),
 ]);
 export type ReplicaMessage = z.infer<typeof replicaMessageSchema>;

@@ -1,15 +1,14 @@
 // Fetches a damaged block or entry from the other replicas.
 import { hostsOf, type Incarnation } from '../api/disk.ts';
 import { CloudfsError, codeOf } from '../api/errors.ts';
-import type { DiskId, LogAddress } from '../api/ids.ts';
+import type { DiskId } from '../api/ids.ts';
 import { damaged } from '../platform/format.ts';
 import { sleep } from '../platform/platform.ts';
-import type { Peers } from '../engine/integrity/healer.ts';
+import type { Peers, Piece } from '../engine/integrity/healer.ts';
 import type { Storage } from '../engine/storage.ts';
 import type { Volume } from '../engine/volume.ts';
 import type { Consensus } from './consensus.ts';
 import type { Host } from './host.ts';
-import type { Fetch } from './messages.ts';
 
 const CALL_MS = 1000;
 const ROUNDS = 4;
@@ -30,12 +29,8 @@ export class MemberPeers implements Peers {
     private readonly replica: HealedReplica,
   ) {}
 
-  async fetch(
-    what: Fetch['what'],
-    address: LogAddress,
-    accept: (bytes: Buffer) => boolean,
-    isDamaged: boolean,
-  ): Promise<Buffer> {
+  async fetch(piece: Piece, accept: (bytes: Buffer) => boolean, isDamaged: boolean): Promise<Buffer> {
+    const { what, address } = piece;
     const { disk, incarnation, volume } = this.replica;
     const hosts = new Set(volume ? hostsOf(volume.state.members) : []);
     hosts.delete(this.host.id);
@@ -48,7 +43,7 @@ export class MemberPeers implements Peers {
       await this.replica.consensus?.primary?.flush().catch(() => undefined);
       const answers = [...hosts].map(async (host) => {
         try {
-          const bytes = await this.host.calls.call(host, { type: 'fetch', disk, incarnation, what, address }, CALL_MS);
+          const bytes = await this.host.calls.call(host, { type: 'fetch', disk, incarnation, ...piece }, CALL_MS);
           if (accept(bytes)) return bytes;
           throw damaged('Its copy is damaged too.');
         } catch (error) {

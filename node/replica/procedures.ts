@@ -102,7 +102,7 @@ export function replicaProcedures(
     diff: async ({ from, to, offset }) => {
       const holds: Hold[] = [];
       try {
-        return difference(await holdSide(from, holds), await holdSide(to, holds), offset);
+        return await difference(await holdSide(from, holds), await holdSide(to, holds), offset);
       } finally {
         for (const hold of holds) hold.release();
       }

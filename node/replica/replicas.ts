@@ -360,7 +360,7 @@ export class Replicas {
       checkRunning();
       await retainForBranches(storage);
       if (storage.manifest.debtBytes === 0) return;
-      if (!(await collect(storage, LIVE_SHARE.thorough, collectionSpend(this.host, checkRunning)))) return;
+      if (!(await collect(storage, LIVE_SHARE.thorough, false, collectionSpend(this.host, checkRunning)))) return;
       await storage.commit((manifest) => ({ manifest: { ...manifest, debtBytes: 0 } }));
     } catch (error) {
       if (!isOver()) throw error;

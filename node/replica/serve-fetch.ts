@@ -9,7 +9,7 @@ import { type Fetch, sameIncarnation } from './messages.ts';
 import type { Replica } from './replica.ts';
 
 /** Never heals in turn, so two damaged replicas cannot wait for each other. */
-async function readPiece(replica: Replica | undefined, { what, address, incarnation }: Fetch): Promise<Buffer> {
+async function readPiece(replica: Replica | undefined, { what, address, number, incarnation }: Fetch): Promise<Buffer> {
   const volume = replica?.volume;
   if (replica?.isRestarting) throw new CloudfsError('unavailable', 'The replica is starting.');
   if (!volume || !sameIncarnation(replica.incarnation, incarnation)) {
@@ -23,8 +23,10 @@ async function readPiece(replica: Replica | undefined, { what, address, incarnat
     const [entry] = await readEntries(segments, address, address + 1, blocksAreIntact);
     return entry?.bytes ?? Buffer.alloc(0);
   }
-  const block = Buffer.allocUnsafe(volume.storage.blockBytes);
-  if ((await segments.read(address, block)) === block.length) return block;
+  const block = await segments.readBlock(address, number, volume.storage.blockBytes);
+  if (number === undefined && segments.hasSorted && !block)
+    throw new CloudfsError('unavailable', 'This replica finds that block only by its number. Upgrade CloudFS there.');
+  if (block) return block;
   throw damaged('This replica cannot read that block.');
 }
 

@@ -3,7 +3,7 @@ import type { LogAddress } from '../api/ids.ts';
 import type { Scrub } from '../api/node-procedures.ts';
 import type { AuditDepth } from '../api/tier.ts';
 import type { TierOrigin } from '../engine/log/tiering.ts';
-import type { Spend } from '../engine/collection/collector.ts';
+import type { Spend } from '../engine/collection/moving.ts';
 import type { Remote } from '../engine/integrity/healer.ts';
 import type { State } from '../engine/state.ts';
 import type { Host } from './host.ts';

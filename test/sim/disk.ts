@@ -240,7 +240,7 @@ export class Disk {
         }
         return stored.get(key);
       },
-      fetch: (key) => later('read', () => stored.get(key)).catch(unreadable),
+      fetch: (keys) => later('read', () => keys.map((key) => stored.get(key))).catch(unreadable),
       write: async (batch) => {
         if (this.room === 'dry') throw noSpace();
         if (isAlive()) this.#unsyncedBatches.add(batch);

@@ -326,14 +326,14 @@ export class Faults {
     for (const { storage, record } of machine.node?.replicas.all() ?? []) {
       const paths = machine.disk
         .filePaths()
-        .filter((path) => path.startsWith(storage.directory) && /\.(log|pack)$/.test(path));
+        .filter((path) => path.startsWith(storage.directory) && /\.(log|pack|sorted)$/.test(path));
       const path = random.pick(paths);
       if (!path) continue;
       const position = random.below(random.chance(0.3) ? 400 : machine.disk.names.get(path).cached.size);
       const address = parseInt(path.slice(-18, -4), 16) + position - HEADER_BYTES;
       const noted = record.fields.synced;
       const damage = () => machine.disk.names.has(path) && machine.disk.rot(path, position);
-      if (path.endsWith('.pack') || address < noted) machine.call(() => record.save()).then(damage, () => {});
+      if (!path.endsWith('.log') || address < noted) machine.call(() => record.save()).then(damage, () => {});
     }
   }
 

@@ -10,7 +10,14 @@ import { openSource, SOURCE } from './source.ts';
 
 const LOCATE_TIMEOUT_MS = 5000;
 
-export const SMALL_LIMITS = { segmentBytes: 96 * 1024, checkpointBytes: 128 * 1024, pageCacheBytes: 400 * 1024 };
+export const SMALL_LIMITS = {
+  segmentBytes: 96 * 1024,
+  checkpointBytes: 128 * 1024,
+  pageCacheBytes: 400 * 1024,
+  bufferMappings: 4,
+  sortMappings: 12,
+  zoneBlocks: 64,
+};
 
 export const POLICY = {
   historyKeepMs: 3_600_000,
@@ -51,7 +58,7 @@ export class Machine extends Program {
     const { process, clock } = this.spawn(this);
     process.receive = () => {};
     const storage = this.disk.connect(this.drive.connect(this));
-    const platform = { clock, random, ...storage, limits: world.limits ?? SMALL_LIMITS, close: async () => {} };
+    const platform = { clock, random, ...storage, limits: { ...SMALL_LIMITS, ...world.limits }, close: async () => {} };
     const network = {
       send: (to, lane, header, payload) =>
         this.process === process && world.network?.send(this, to, lane, header, payload),

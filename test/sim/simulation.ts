@@ -159,6 +159,7 @@ class World {
         bound('bytes of log beyond the checkpoint', volume.state.end - volume.settled.end, 8 * checkpointBytes);
         bound('waiting calls', waiters.count + (consensus?.primary?.waiters.count ?? 0), 256);
         if (volume.storage.manifest.evicted) this.counts['runs with eviction'] = 1;
+        if (volume.storage.segments.sorted.count > 0) this.counts['runs with sorted packs'] = 1;
       }
     }
   }

@@ -4,10 +4,9 @@ import type { Diff } from '../../api/node-procedures.ts';
 import type { Extent } from '../../api/disk.ts';
 import { BLOCK_BYTES, type BlockExtent } from '../log/entry.ts';
 import type { BlockMap } from '../map/block-map.ts';
-import { LEAF_BLOCKS, type Page } from '../map/page.ts';
+import { byPosition, type Run, take, within, without } from '../map/runs.ts';
 import type { ReadCache } from '../../platform/store/cache.ts';
 import { notOwned, own } from './own-blocks.ts';
-import { byPosition, type Run, take, within, without } from './runs.ts';
 
 /** Bounds the work for one answer about extents or differences. */
 const MAX_RUNS = 4096;
@@ -55,12 +54,6 @@ export class Inheritance {
   /** Whether any of these blocks, by default of all, is inherited. */
   has(map: BlockMap, blocks = this.blocks): boolean {
     return !this.runs(map, blocks).next().done;
-  }
-
-  /** The same for blocks of one leaf, which tells at once if none is a hole. */
-  isInLeaf(map: BlockMap, leaf: Page | undefined, first: number, count: number): boolean {
-    const slots = leaf?.slots.subarray(first % LEAF_BLOCKS, (first % LEAF_BLOCKS) + count);
-    return (slots?.includes(0) ?? true) && this.has(map, { first, end: first + count });
   }
 
   /** Looks at the map now, and returns what puts the inherited blocks into a read of these, whose holes are zeroed. */

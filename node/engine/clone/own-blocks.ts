@@ -1,9 +1,8 @@
 import { MAX_CLONE_BYTES } from '../../api/clone.ts';
 import { BLOCK_BYTES } from '../log/entry.ts';
 import type { BlockMap } from '../map/block-map.ts';
-import { LEAF_BLOCKS, Page } from '../map/page.ts';
-import { differingLeaves } from '../map/walk.ts';
-import { type Run, without } from './runs.ts';
+import { LEAF_BLOCKS } from '../map/page.ts';
+import { type Run, without } from '../map/runs.ts';
 
 /*
  * A hole in a clone's map is zeros if the clone has trimmed it, and else whatever its source has there. So a clone notes
@@ -21,42 +20,37 @@ const BLOCK_BITMAP = MAX_CLONE_BYTES / BLOCK_BYTES;
 const GROUP_BITMAP = BLOCK_BITMAP + BLOCK_BITMAP / WORD_BITS;
 
 function* setBits(map: BlockMap, bitmap: number, { first, end }: Run): Generator<Run> {
-  let start: number | undefined;
-  let bit = first;
-  const leaves = differingLeaves({ pages: map, root: map.root }, undefined, bitmap + Math.floor(first / WORD_BITS));
-  for (const { first: slot, leaf } of leaves) {
-    const base = (slot - bitmap) * WORD_BITS;
-    if (base >= end) break;
-    if (base > bit && start !== undefined) {
-      yield { first: start, end: bit };
-      start = undefined;
-    }
-    const stop = Math.min(end, base + GROUP_BLOCKS);
-    for (bit = Math.max(bit, base); bit < stop;) {
-      const word = leaf.checksums[Math.floor((bit - base) / WORD_BITS)] ?? 0;
-      if ((word >>> (bit % WORD_BITS)) & 1) start ??= bit;
-      else if (start !== undefined) {
-        yield { first: start, end: bit };
-        start = undefined;
+  let run: Run | undefined;
+  for (const words of map.mappings(bitmap + Math.floor(first / WORD_BITS), bitmap + Math.ceil(end / WORD_BITS))) {
+    for (let index = 0; index < words.length; index++) {
+      const [base, word] = [(words.block(index) - bitmap) * WORD_BITS, words.checksum(index)];
+      const stop = Math.min(end, base + WORD_BITS);
+      for (let bit = Math.max(first, base), to: number; word !== 0 && bit < stop; bit = to) {
+        to = word === FULL_WORD ? stop : bit + 1;
+        if (((word >>> (bit - base)) & 1) === 0) continue;
+        if (run && run.end !== bit) yield run;
+        run = { first: run?.end === bit ? run.first : bit, end: to };
       }
-      bit = word === 0 || word === FULL_WORD ? Math.min(stop, bit - (bit % WORD_BITS) + WORD_BITS) : bit + 1;
     }
   }
-  if (start !== undefined) yield { first: start, end: bit };
+  if (run) yield run;
 }
 
-function set(map: BlockMap, bitmap: number, { first, end }: Run): void {
-  for (let base = first - (first % GROUP_BLOCKS); base < end; base += GROUP_BLOCKS) {
-    const slot = bitmap + base / WORD_BITS;
-    const leaf = new Page(true, map.leaf(slot)?.bytes);
-    const stop = Math.min(end - base, GROUP_BLOCKS);
-    for (let bit = Math.max(0, first - base), count: number; bit < stop; bit += count) {
-      const word = Math.floor(bit / WORD_BITS);
-      count = Math.min(stop - bit, WORD_BITS - (bit % WORD_BITS));
-      leaf.checksums[word] = (leaf.checksums[word] ?? 0) | ((FULL_WORD >>> (WORD_BITS - count)) << (bit % WORD_BITS));
-    }
-    map.setLeaf(slot, leaf);
+/** Says whether that filled a word. */
+function set(map: BlockMap, bitmap: number, { first, end }: Run): boolean {
+  const from = Math.floor(first / WORD_BITS);
+  const { checksums: words } = map.find(bitmap + from, Math.ceil(end / WORD_BITS) - from);
+  let [hasChanged, hasFilled] = [false, false];
+  for (const [index, old] of words.entries()) {
+    const base = (from + index) * WORD_BITS;
+    const [low, high] = [Math.max(0, first - base), Math.min(WORD_BITS, end - base)];
+    const word = (old | ((FULL_WORD >>> (WORD_BITS - (high - low))) << low)) >>> 0;
+    words[index] = word;
+    hasChanged ||= word !== old;
+    hasFilled ||= word !== old && word === FULL_WORD;
   }
+  if (hasChanged) map.set(bitmap + from, words.length, 0, 0, (index) => words[index] ?? 0);
+  return hasFilled;
 }
 
 function ownGroups(map: BlockMap, groups: Run): void {
@@ -67,10 +61,11 @@ function ownGroups(map: BlockMap, groups: Run): void {
 function ownPartOfGroup(map: BlockMap, blocks: Run): void {
   const group = Math.floor(blocks.first / GROUP_BLOCKS);
   const slot = GROUP_BITMAP + Math.floor(group / WORD_BITS);
-  const word = map.leaf(slot)?.checksums[slot % LEAF_BLOCKS] ?? 0;
-  if (blocks.first >= blocks.end || (word >>> (group % WORD_BITS)) & 1) return;
-  set(map, BLOCK_BITMAP, blocks);
-  const isWhole = map.leaf(BLOCK_BITMAP + group * LEAF_BLOCKS)?.checksums.every((bits) => bits === FULL_WORD);
+  const [word = 0] = map.find(slot, 1).checksums;
+  if (blocks.first >= blocks.end || (word >>> (group % WORD_BITS)) & 1 || !set(map, BLOCK_BITMAP, blocks)) return;
+  const isWhole = map
+    .find(BLOCK_BITMAP + group * LEAF_BLOCKS, LEAF_BLOCKS)
+    .checksums.every((bits) => bits === FULL_WORD);
   if (isWhole) ownGroups(map, { first: group, end: group + 1 });
 }
 

@@ -1,47 +1,64 @@
-import { crc32 } from '@node-rs/crc32';
-import { codeOf } from '../../api/errors.ts';
+import type { LogAddress } from '../../api/ids.ts';
 import { HEADER_BYTES } from '../log/segment.ts';
 import { BLOCK_BYTES } from '../log/entry.ts';
 import type { Span } from '../log/segments.ts';
-import { LEAF_BLOCKS } from '../map/page.ts';
+import { SORTED_FORMAT } from '../log/sorted-pack.ts';
 import { lastAtMost } from '../../platform/search.ts';
-import { batchesOf, liveBytesOf, liveIn, type LiveSpan, visitLeaves, withFloorRoots } from './live-blocks.ts';
+import { liveByNumber, liveIn, type LiveSpan, withFloorRoots } from './live-blocks.ts';
+import { attempt, blocksToMove, type Spend } from './moving.ts';
+import { Sorter, zonesOf } from './sorter.ts';
 import type { Root, Storage } from '../storage.ts';
 
 /**
- * A segment is rewritten when less than this share of it is live. Rewriting at share u writes u / (1 - u)
+ * A file is rewritten when less than this share of it is live. Rewriting at share u writes u / (1 - u)
  * bytes for each byte it frees, so a busy disk waits for half; at rest, 0.82 bounds the files at 1.22 times
  * their live data.
  */
 export const LIVE_SHARE = { busy: 0.5, thorough: 0.82 } as const;
 
-/** Called after each piece of IO. It paces the job, and throws to stop it. */
-export type Spend = (bytes: number) => Promise<void>;
-
-/**
- * How many blocks of each span are live for certain. Counting takes no memory for each block, as listing does. It
- * leaves out the blocks that a rollback brought back, which might be counted twice.
- */
-async function countLive(storage: Storage, roots: Root[], spans: Span[]): Promise<number[]> {
-  const counts = spans.map(() => 0);
+/** Finds the span of an address. Neighbouring blocks are often in the same one. */
+function spanFinder(spans: Span[]): (address: LogAddress) => number {
   const starts = Float64Array.from(spans, ({ start }) => start);
   const startOf = (index: number): number | undefined => starts[index];
-  for (const [index, root] of roots.entries()) {
-    const before = roots[index - 1];
-    await visitLeaves(storage, root, before, ({ leaf }) => {
-      for (let slot = 0; slot < LEAF_BLOCKS; slot++) {
-        const address = leaf.slots[slot] ?? 0;
-        if (address < (before?.address ?? 1)) continue;
-        const at = lastAtMost(spans.length, startOf, address);
-        if (address < (spans[at]?.end ?? 0)) counts[at] = (counts[at] ?? 0) + 1;
-      }
-    });
+  let [at, start, end] = [-1, 0, 0];
+  return (address) => {
+    if (address >= start && address < end) return at;
+    at = lastAtMost(spans.length, startOf, address);
+    [start, end] = [spans[at]?.start ?? 0, spans[at]?.end ?? 0];
+    return address < end ? at : -1;
+  };
+}
+
+/** Has `sorter` visit each zone, and counts the live blocks that it leaves in each span. */
+async function census(
+  storage: Storage,
+  roots: Root[],
+  spans: Span[],
+  sorter: Sorter,
+  spend: Spend,
+): Promise<Float64Array> {
+  const { sorted, start } = storage.segments;
+  const counts = new Float64Array(spans.length);
+  const spanOf = spanFinder(spans);
+  const isLocal = (_: number, address: LogAddress): boolean => address >= start && !storage.isEvicted(address);
+  let uncheckedBlocks = 0;
+  for await (const zone of zonesOf(storage, liveByNumber(storage, roots, isLocal))) {
+    await sorter.visit(zone);
+    const below = sorted.of(sorted.zoneOf(zone.block(0)))?.below ?? 0;
+    for (let index = 0; index < zone.length; index++) {
+      const at = zone.address(index) < below ? -1 : spanOf(zone.address(index));
+      if (at >= 0) counts[at] = (counts[at] ?? 0) + 1;
+    }
+    if ((uncheckedBlocks += zone.length) < 4 * storage.platform.limits.zoneBlocks) continue;
+    uncheckedBlocks = 0;
+    await spend(0);
   }
+  await sorter.finish();
   return counts;
 }
 
 /** Rewrites neighbouring spans as one pack. Blocks keep their addresses, so no map changes. */
-async function repack(storage: Storage, spans: LiveSpan[], spend: Spend): Promise<void> {
+function repack(storage: Storage, spans: LiveSpan[], spend: Spend): Promise<boolean> {
   const addresses = new Float64Array(spans.reduce((sum, span) => sum + span.addresses.length, 0));
   let filled = 0;
   for (const span of spans) {
@@ -49,75 +66,74 @@ async function repack(storage: Storage, spans: LiveSpan[], spend: Spend): Promis
     filled += span.addresses.length;
   }
   async function* blocks(): AsyncGenerator<Buffer> {
-    for (const batch of spans.flatMap((span) => [...batchesOf(span)])) {
-      // A lost block moves as it is, so that it keeps no segment. One that the drive will not read may yet come back.
-      const piece = await storage.healer.blocks(batch, async (error, index) => {
-        const block = Buffer.alloc(storage.blockBytes);
-        const bytes = await storage.segments.read(batch.addresses[index] ?? 0, block);
-        if (bytes < block.length || crc32(block) === batch.checksums[index]) throw error;
-      });
-      yield piece;
-      await spend(piece.length);
-    }
+    for (const span of spans) yield* blocksToMove(storage, span, spend);
   }
   const start = spans[0]?.start ?? 0;
-  await storage.rewrites.run(async () => {
+  return attempt(storage, async () => {
     if (spans.some((span) => storage.isEvicted(span.start))) return;
     await storage.segments.rewrite({ start, end: spans.at(-1)?.end ?? start }, addresses, blocks());
   });
 }
 
-/**
- * Frees the space of the blocks below the floor that no root refers to. Returns whether it did all that it
- * set out to; what it could not read or had no room to write stays as it was.
- */
-export function collect(storage: Storage, liveShare: number, spend: Spend): Promise<boolean> {
-  const { segments, platform } = storage;
-  const { segmentBytes } = platform.limits;
-  const isSparseWith = (span: Span, blocks: number): boolean =>
-    blocks * storage.blockBytes < liveShare * (span.fileBytes - HEADER_BYTES - BLOCK_BYTES);
-  const isSparse = (span: LiveSpan): boolean => isSparseWith(span, span.addresses.length);
-  const isSmall = (span: Span): boolean => span.fileBytes < segmentBytes / 4;
-  const isDead = (span: LiveSpan): boolean => span.addresses.length === 0 && span.fileBytes > 0;
-  let complete = true;
-  let run: LiveSpan[] = [];
-  let runBytes = 0;
-
-  const attempt = async (spans: LiveSpan[]): Promise<void> => {
-    try {
-      await repack(storage, spans, spend);
-    } catch (error) {
-      if (codeOf(error) !== 'no-space' && codeOf(error) !== 'damaged') throw error;
-      complete = false;
+/** The runs of neighbouring spans that are each to become one pack. */
+function runsToRepack(storage: Storage, spans: Span[], counts: Float64Array, liveShare: number): Span[][] {
+  const { segmentBytes } = storage.platform.limits;
+  // The old files stay until the new one is whole, so a host with little room takes small steps.
+  const packBytes = Math.min(segmentBytes, storage.platform.files.freeBytes() / 4);
+  const runs = [{ spans: [] as Span[], liveBytes: 0, isSparse: false }];
+  for (const [index, span] of spans.entries()) {
+    const liveBytes = (counts[index] ?? 0) * storage.blockBytes;
+    const isSparse = liveBytes < liveShare * (span.fileBytes - HEADER_BYTES - BLOCK_BYTES);
+    if (!isSparse && span.fileBytes >= segmentBytes / 4) continue;
+    const run = runs.at(-1);
+    if (run?.spans.at(-1)?.end !== span.start || run.liveBytes + liveBytes > packBytes) {
+      runs.push({ spans: [span], liveBytes, isSparse });
+    } else {
+      run.spans.push(span);
+      run.liveBytes += liveBytes;
+      run.isSparse ||= isSparse;
     }
-  };
-  const finishRun = async (): Promise<void> => {
-    const files = run.filter((span) => span.fileBytes > 0);
-    if (files.length > 1 || files.some(isSparse)) await attempt(run);
-    run = [];
-    runBytes = 0;
-  };
+  }
+  return runs
+    .filter((run) => run.isSparse || run.spans.filter(({ fileBytes }) => fileBytes > 0).length > 1)
+    .map((run) => run.spans);
+}
 
+/**
+ * Frees the space of the blocks below the floor that no root refers to. With `sorts`, it also brings neighbours that have
+ * been parted together. Returns whether it did all that it set out to.
+ */
+export function collect(storage: Storage, liveShare: number, sorts: boolean, spend: Spend): Promise<boolean> {
+  const { segments, platform } = storage;
   return withFloorRoots(storage, async (roots, floor) => {
     const spans = await storage.localSpans(segments.start, segments.boundaryAtMost(floor));
-    const counts = spans.length > 0 ? await countLive(storage, roots, spans) : [];
-    const candidates = spans.filter((span, index) => isSmall(span) || isSparseWith(span, counts[index] ?? 0));
-    for await (const span of liveIn(storage, roots, candidates)) {
+    if (spans.length === 0 && segments.sorted.count === 0) return true;
+    const sorter = new Sorter(storage, floor, liveShare, sorts && platform.format.version >= SORTED_FORMAT, spend);
+    const counts = await census(storage, roots, spans, sorter, spend);
+    let { isComplete } = sorter;
+
+    for (const [index, span] of spans.entries()) {
+      if (counts[index] !== 0 || span.fileBytes === 0) continue;
       await spend(0);
-      if (isDead(span)) {
-        await attempt([span]);
-        span.fileBytes = 0;
-      }
-      // The old files stay until the new one is whole, so a host with little room takes small steps.
-      const packBytes = Math.min(segmentBytes, platform.files.freeBytes() / 4);
-      const joins = isSparse(span) || isSmall(span);
-      const isApart = span.start !== (run.at(-1)?.end ?? span.start);
-      if (!joins || isApart || runBytes + liveBytesOf(span) > packBytes) await finishRun();
-      if (!joins) continue;
-      run.push(span);
-      runBytes += liveBytesOf(span);
+      const remove = (): Promise<void> => segments.rewrite(span, new Float64Array(0), []);
+      isComplete = (await attempt(storage, remove)) && isComplete;
+      span.fileBytes = 0;
     }
-    await finishRun();
-    return complete;
+
+    const runs = runsToRepack(storage, spans, counts, liveShare);
+    const sparse = runs.flat();
+    const spanOf = spanFinder(sparse);
+    const isMoved = (number: number, address: LogAddress): boolean =>
+      spanOf(address) >= 0 && !segments.sorted.answering(number, address);
+    const lasts = new Set(runs.map((run) => run.at(-1)?.end));
+    let run: LiveSpan[] = [];
+    for await (const span of liveIn(storage, roots, sparse, isMoved)) {
+      await spend(0);
+      run.push(span);
+      if (!lasts.has(span.end)) continue;
+      isComplete = (await repack(storage, run, spend)) && isComplete;
+      run = [];
+    }
+    return isComplete;
   });
 }

@@ -13,7 +13,9 @@ export function widened(evicted: Evicted | null, from: LogAddress, to: LogAddres
 
 /** Deletes the files in the evicted range. A crash may have left some. */
 export async function dropEvictedFiles({ manifest: { evicted }, segments }: Storage): Promise<void> {
-  if (evicted) await segments.rewrite({ start: evicted.from, end: evicted.to }, new Float64Array(0), []);
+  if (!evicted) return;
+  if (evicted.from <= segments.start) await segments.sorted.remove(({ below }) => below <= evicted.to);
+  await segments.rewrite({ start: evicted.from, end: evicted.to }, new Float64Array(0), []);
 }
 
 /**

@@ -3,12 +3,11 @@ import type { LogAddress } from '../../api/ids.ts';
 import type { Diff } from '../../api/node-procedures.ts';
 import { BLOCK_BYTES } from '../log/entry.ts';
 import { BlockMap } from '../map/block-map.ts';
-import { LEAF_BLOCKS } from '../map/page.ts';
-import { differingLeaves } from '../map/walk.ts';
+import { differences } from '../map/walk.ts';
 import type { Root } from '../storage.ts';
 import type { Volume } from '../volume.ts';
 
-const MAX_LEAVES = 4096;
+const MAX_BLOCKS_SEEN = 2 ** 20;
 const MAX_RANGES = 10_000;
 
 export interface Side {
@@ -34,31 +33,31 @@ function forkOf(a: Volume, b: Volume): LogAddress {
 }
 
 /** The ranges, from `offset` on, to copy from `to` over `from` to make them equal. It reads no data. */
-export function difference(from: Side, to: Side, offset: number): Diff {
-  const mapped = mappedDifference(from, to, offset);
+export async function difference(from: Side, to: Side, offset: number): Promise<Diff> {
+  const mapped = await mappedDifference(from, to, offset);
   const mapOf = ({ volume, root }: Side): BlockMap => new BlockMap(volume.storage.pages, root.page);
   return to.volume.storage.inheritance?.difference(mapOf(from), mapOf(to), offset, to.root.size, mapped) ?? mapped;
 }
 
-function mappedDifference(from: Side, to: Side, offset: number): Diff {
-  const fork = forkOf(from.volume, to.volume);
-  const [before, after] = [from, to].map(({ volume, root }) => ({
-    pages: volume.storage.pages.uncached,
-    root: root.page,
-  }));
+async function mappedDifference(from: Side, to: Side, offset: number): Promise<Diff> {
+  const { storage } = to.volume;
+  const { size } = to.root;
+  const walk = differences(storage.platform.clock, storage.treeOf(to.root), from.volume.storage.treeOf(from.root), {
+    first: Math.ceil(offset / BLOCK_BYTES),
+    end: Math.ceil(size / BLOCK_BYTES),
+    fork: forkOf(from.volume, to.volume),
+  });
   const ranges: Diff['ranges'] = [];
-  let leaves = 0;
-  for (const { first, leaf, other } of after ? differingLeaves(after, before, Math.floor(offset / BLOCK_BYTES)) : []) {
-    if (leaves++ === MAX_LEAVES || ranges.length >= MAX_RANGES) return { ranges, next: first * BLOCK_BYTES };
-    for (let slot = 0; slot < LEAF_BLOCKS; slot++) {
-      const address = leaf.slots[slot] ?? 0;
-      const start = (first + slot) * BLOCK_BYTES;
-      const length = Math.min(BLOCK_BYTES, to.root.size - start);
-      if ((address === other.slots[slot] && (address < fork || address === 0)) || start < offset || length <= 0)
-        continue;
+  let seen = 0;
+  for await (const mappings of walk) {
+    for (let index = 0; index < mappings.length; index++) {
+      const [start, zero] = [mappings.block(index) * BLOCK_BYTES, mappings.address(index) === 0];
+      const length = Math.min(BLOCK_BYTES, size - start);
       const last = ranges.at(-1);
-      if (last && last.offset + last.length === start && last.zero === (address === 0)) last.length += length;
-      else ranges.push({ offset: start, length, zero: address === 0 });
+      const continues = last && last.offset + last.length === start && last.zero === zero;
+      if (seen++ === MAX_BLOCKS_SEEN || (!continues && ranges.length === MAX_RANGES)) return { ranges, next: start };
+      if (continues) last.length += length;
+      else ranges.push({ offset: start, length, zero });
     }
   }
   return { ranges, next: null };

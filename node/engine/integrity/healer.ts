@@ -1,7 +1,7 @@
 import { crc32 } from '@node-rs/crc32';
 import { CloudfsError, codeOf } from '../../api/errors.ts';
 import type { LogAddress } from '../../api/ids.ts';
-import { blockAt, blockChecksumOf, blockCountOf, blocksAreIntact, decodeEntries, type Entry } from '../log/entry.ts';
+import { blockAt, blockChecksumOf, blockNumbersOf, blocksAreIntact, decodeEntries, type Entry } from '../log/entry.ts';
 import { readEntries } from '../log/reader.ts';
 import type { Segments } from '../log/segments.ts';
 import { damaged } from '../../platform/format.ts';
@@ -9,7 +9,8 @@ import { type BlockList, damagedAmong, readRuns } from '../block-list.ts';
 import type { Headers } from '../collection/headers.ts';
 import type { LostBlocks } from './lost-blocks.ts';
 
-type Piece = 'block' | 'entry';
+/** A block comes with its number in the disk, by which a sorted pack finds it. */
+export type Piece = { what: 'entry'; address: LogAddress } | { what: 'block'; address: LogAddress; number: number };
 
 /** Told of a block that no replica has intact, with its place in the list or the entry. It may throw, to make that an error. */
 export type OnLost = (error: unknown, index: number) => unknown;
@@ -17,7 +18,7 @@ export type OnLost = (error: unknown, index: number) => unknown;
 /** The other replicas of a disk, as a source of durable bytes. */
 export interface Peers {
   /** Throws `damaged` if none has bytes that `accept` takes, and `unavailable` if one that is silent might. */
-  fetch(what: Piece, address: LogAddress, accept: (bytes: Buffer) => boolean, isDamaged: boolean): Promise<Buffer>;
+  fetch(piece: Piece, accept: (bytes: Buffer) => boolean, isDamaged: boolean): Promise<Buffer>;
 }
 
 /** A tiered disk's store, as a source of durable bytes. */
@@ -79,18 +80,24 @@ export class Healer {
 
   /** The blocks as the log has them. With `onLost`, one that no replica has intact is left as it was read, and is no error. */
   async blocks(list: BlockList, onLost?: OnLost): Promise<Buffer> {
-    const { blockBytes } = this.log;
+    const { blockBytes, segments } = this.log;
     const blocks = Buffer.allocUnsafe(list.addresses.length * blockBytes);
-    const reads: Promise<void>[] = [];
-    readRuns(list.addresses, 0, blocks, blockBytes, (address, run) => reads.push(this.#readRun(address, run)) > 0);
+    const reads: Promise<unknown>[] = [];
+    const { packs, rest } = segments.placesOf(list, (address) => this.log.isEvicted(address));
+    for (const [pack, indexes] of packs ?? []) reads.push(segments.readSorted(pack, list, indexes, blocks));
+    readRuns(rest, blocks, blockBytes, (address, run) => reads.push(this.#readRun(address, run)) > 0);
     await (reads.length === 1 ? reads[0] : Promise.all(reads));
     await this.#healAmong(list, blocks, onLost);
     return blocks;
   }
 
   /** Replaces a block by a copy that `accept` takes. */
-  healBlock(address: LogAddress, accept: (bytes: Buffer) => boolean): Promise<Buffer> {
-    return this.#heal('block', address, (bytes) => bytes.length === this.log.blockBytes && accept(bytes));
+  async healBlock(address: LogAddress, number: number, accept: (bytes: Buffer) => boolean): Promise<Buffer> {
+    const { blockBytes, segments } = this.log;
+    // A read that crossed from one file to the next may have missed a block that was being sorted.
+    const moved = segments.sortedAt(number, address) && (await segments.readBlock(address, number, blockBytes));
+    if (moved && accept(moved)) return moved;
+    return this.#heal({ what: 'block', address, number }, (bytes) => bytes.length === blockBytes && accept(bytes));
   }
 
   /** Some of the durable entries in [from, to), starting with the first. Headers are always checked. */
@@ -110,7 +117,7 @@ export class Healer {
         return false;
       }
     };
-    return decodeEntries(await this.#heal('entry', from, intact));
+    return decodeEntries(await this.#heal({ what: 'entry', address: from }, intact));
   }
 
   /** As `entries`, with every block checked. Only a lost header is an error: a lost block fails its checksum in the copy too. */
@@ -125,10 +132,10 @@ export class Healer {
     const entries = (await this.entries(from, from + 1)).slice(0, 1);
     // No replica has the whole entry, but each of its blocks may be intact on some.
     for (const entry of entries) {
-      const indexes = Array.from({ length: blockCountOf(entry) }, (_, index) => index);
-      const addresses = indexes.map((index) => entry.address + entry.headerBytes + index * entry.blockBytes);
-      const checksums = indexes.map((index) => blockChecksumOf(entry, index));
-      await this.#healAmong({ addresses, checksums }, entry.bytes.subarray(entry.headerBytes), onLost);
+      const numbers = blockNumbersOf(entry);
+      const addresses = numbers.map((_, index) => entry.address + entry.headerBytes + index * entry.blockBytes);
+      const checksums = numbers.map((_, index) => blockChecksumOf(entry, index));
+      await this.#healAmong({ numbers, addresses, checksums }, entry.bytes.subarray(entry.headerBytes), onLost);
     }
     return entries;
   }
@@ -143,11 +150,11 @@ export class Healer {
 
   async #healAmong(list: BlockList, blocks: Buffer, onLost: OnLost | undefined): Promise<void> {
     const { blockBytes } = this.log;
-    for (const index of damagedAmong(list, 0, blocks, blockBytes) ?? []) {
+    for (const index of damagedAmong(list, blocks, blockBytes) ?? []) {
       const address = list.addresses[index] ?? 0;
       try {
         const intact = (bytes: Buffer): boolean => crc32(bytes) === list.checksums[index];
-        blockAt(blocks, index, blockBytes).set(await this.healBlock(address, intact));
+        blockAt(blocks, index, blockBytes).set(await this.healBlock(address, list.numbers[index] ?? 0, intact));
         this.log.lost.healed(address);
       } catch (error) {
         // Once every replica has been found to lack a block, none that is down is waited for.
@@ -193,7 +200,7 @@ export class Healer {
     throw new NotInStore();
   }
 
-  async #fetchStored(what: Piece, address: LogAddress, accept: (bytes: Buffer) => boolean): Promise<Buffer> {
+  async #fetchStored({ what, address }: Piece, accept: (bytes: Buffer) => boolean): Promise<Buffer> {
     let bytes: Buffer | undefined = Buffer.alloc(this.log.blockBytes);
     if (what === 'block') await this.#readStored(address, bytes);
     else bytes = (await readEntries(this.#stored, address, address + 1))[0]?.bytes;
@@ -201,42 +208,39 @@ export class Healer {
     throw damaged(`The ${what} at address ${address} is damaged in the store.`);
   }
 
-  async #fetchFromPeers(
-    what: Piece,
-    address: LogAddress,
-    accept: (bytes: Buffer) => boolean,
-    isDamaged = true,
-  ): Promise<Buffer> {
+  async #fetchFromPeers(piece: Piece, accept: (bytes: Buffer) => boolean, isDamaged = true): Promise<Buffer> {
+    const { what, address } = piece;
     if (!this.peers) throw damaged(`The ${what} at address ${address} is damaged, and no other replica is known.`);
     const { base } = this.log;
-    return this.peers.fetch(what, address, accept, isDamaged).catch((error: unknown) => {
+    return this.peers.fetch(piece, accept, isDamaged).catch((error: unknown) => {
       // A new branch may have fewer replicas than the parent whose blocks it reads.
       if (codeOf(error) !== 'damaged' || !base || address >= base.address) throw error;
-      return base.storage.healer.#fetchFromPeers(what, address, accept, isDamaged);
+      return base.storage.healer.#fetchFromPeers(piece, accept, isDamaged);
     });
   }
 
-  async #heal(what: Piece, address: LogAddress, accept: (bytes: Buffer) => boolean): Promise<Buffer> {
+  async #heal(piece: Piece, accept: (bytes: Buffer) => boolean): Promise<Buffer> {
+    const { address } = piece;
     if (this.log.isErased) throw new CloudfsError('not-found', 'The replica has been deleted.');
     if (this.log.isEvicted(address)) {
-      return this.#fetchStored(what, address, accept).catch((error: unknown) => {
+      return this.#fetchStored(piece, accept).catch((error: unknown) => {
         if (!isHealable(error)) throw error;
         // A store that knows nothing of the disk, as after its removal, is no sign of damage.
-        return this.#fetchFromPeers(what, address, accept, !(error instanceof NotInStore)).catch((also: unknown) => {
+        return this.#fetchFromPeers(piece, accept, !(error instanceof NotInStore)).catch((also: unknown) => {
           throw codeOf(also) === 'damaged' ? error : also;
         });
       });
     }
-    const bytes = await this.#fetchFromPeers(what, address, accept).catch((error: unknown) => {
+    const bytes = await this.#fetchFromPeers(piece, accept).catch((error: unknown) => {
       if (!this.remote?.mayHave(address)) throw error;
       // The peers may have evicted it.
-      return this.#fetchStored(what, address, accept).catch((also: unknown) => {
+      return this.#fetchStored(piece, accept).catch((also: unknown) => {
         throw codeOf(error) === 'damaged' ? also : error;
       });
     });
     if (this.log.isEvicted(address)) return bytes;
     try {
-      await this.log.segments.patch(address, bytes);
+      await this.log.segments.patch(address, bytes, piece.what === 'block' ? piece.number : undefined);
       this.healed++;
     } catch {
       this.unplaced++;

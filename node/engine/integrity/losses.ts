@@ -3,17 +3,16 @@ import type { LogAddress } from '../../api/ids.ts';
 import type { Losses } from '../../api/losses.ts';
 import { BLOCK_BYTES } from '../log/entry.ts';
 import { BlockMap } from '../map/block-map.ts';
-import { LEAF_BLOCKS } from '../map/page.ts';
-import { differingLeaves } from '../map/walk.ts';
+import { differences } from '../map/walk.ts';
+import { blockIn, listOf } from '../block-list.ts';
 import { nextTurn } from '../../platform/platform.ts';
 import { lastAtMost } from '../../platform/search.ts';
-import type { Spend } from '../collection/collector.ts';
+import type { Spend } from '../collection/moving.ts';
 import type { Storage } from '../storage.ts';
 import type { Volume } from '../volume.ts';
 
 const MAX_FOUND = 20_000;
 const MAX_RANGES = 1000;
-const LEAVES_PER_TURN = 64;
 
 /** A stretch of the log in which a scrub met damage that it could not heal. */
 export interface Stretch {
@@ -31,24 +30,20 @@ export async function findLostBlocks(
   const sorted = stretches.toSorted((a, b) => a.from - b.from);
   const isSuspect = (address: LogAddress): boolean =>
     address < (sorted[lastAtMost(sorted.length, (index) => sorted[index]?.from, address)]?.to ?? 0);
-  const pages = storage.pages.uncached;
   // The head first, in case there are too many to list.
   const holds = sorted.length > 0 ? storage.roots.toReversed().map((root) => storage.hold(root)) : [];
   try {
     for (const [index, { root }] of holds.entries()) {
       const newer = holds[index - 1]?.root;
-      let leaves = 0;
-      for (const { first, leaf, other } of differingLeaves(
-        { pages, root: root.page },
-        newer && { pages, root: newer.page },
-      )) {
-        for (let slot = 0; slot < LEAF_BLOCKS && lost.size < MAX_FOUND; slot++) {
-          const address = leaf.slots[slot] ?? 0;
-          if (address === 0 || address === other.slots[slot] || !isSuspect(address)) continue;
-          const list = { addresses: [address], checksums: [leaf.checksums[slot] ?? 0] };
-          await spend((await storage.healer.blocks(list, () => lost.set(address, first + slot))).length);
+      const trees = [storage.treeOf(root), newer && storage.treeOf(newer)] as const;
+      for await (const mappings of differences(storage.platform.clock, ...trees)) {
+        const list = listOf(mappings.filter((at) => mappings.address(at) !== 0 && isSuspect(mappings.address(at))));
+        for (const [at, address] of list.addresses.entries()) {
+          if (lost.size >= MAX_FOUND) break;
+          const onLost = (): unknown => lost.set(address, list.numbers[at] ?? 0);
+          await spend((await storage.healer.blocks(blockIn(list, at), onLost)).length);
         }
-        if (++leaves % LEAVES_PER_TURN === 0) await spend(0);
+        await spend(0);
       }
     }
   } finally {
@@ -61,7 +56,7 @@ async function rangesIn({ lost, platform }: Storage, map: BlockMap): Promise<{ o
   const ranges: { offset: number; length: number }[] = [];
   for (const [address, block] of [...lost.blocks].sort(([, a], [, b]) => a - b)) {
     await map.prefetch(block, 1);
-    if (map.leaf(block)?.slots[block % LEAF_BLOCKS] !== address) continue;
+    if (map.addressOf(block) !== address) continue;
     const last = ranges.at(-1);
     if (last && last.offset + last.length === block * BLOCK_BYTES) last.length += BLOCK_BYTES;
     else ranges.push({ offset: block * BLOCK_BYTES, length: BLOCK_BYTES });

@@ -1,10 +1,12 @@
 import { codeOf } from '../../api/errors.ts';
 import type { LogAddress } from '../../api/ids.ts';
 import type { Scrub } from '../../api/node-procedures.ts';
-import { blocksAreIntact, type Entry, payloadMatchesHash } from '../log/entry.ts';
+import { blockNumbersOf, blocksAreIntact, type Entry, payloadMatchesHash } from '../log/entry.ts';
 import { damaged } from '../../platform/format.ts';
-import type { Spend } from '../collection/collector.ts';
-import { batchesOf, liveSpans, visitLeaves } from '../collection/live-blocks.ts';
+import type { Spend } from '../collection/moving.ts';
+import { listOf } from '../block-list.ts';
+import { differences } from '../map/walk.ts';
+import { batchesOf, type BlockFilter, liveBlocks, liveByNumber } from '../collection/live-blocks.ts';
 import { findLostBlocks, lossesOf, type Stretch } from './losses.ts';
 import { holdSharedRoots } from '../history/retention.ts';
 import type { Hold, Root, Storage } from '../storage.ts';
@@ -28,25 +30,20 @@ function noteLoss(findings: Findings, from: LogAddress, to: LogAddress): void {
 }
 
 /** The address and the number of the block at this place in an entry's payload. */
-function placeOf({ address, headerBytes, blockBytes, extents }: Entry, index: number): [LogAddress, number] {
-  let left = index;
-  for (const { first, count, zero } of extents) {
-    if (zero) continue;
-    if (left < count) return [address + headerBytes + index * blockBytes, first + left];
-    left -= count;
-  }
-  throw new RangeError(`The entry at ${address} has no block ${index}.`);
+function placeOf(entry: Entry, index: number): [LogAddress, number] {
+  return [entry.address + entry.headerBytes + index * entry.blockBytes, blockNumbersOf(entry)[index] ?? 0];
 }
 
 /** Reads every stored page and state from the database itself. Damage there cannot be healed in place. */
 export async function checkDatabase({ storage, versions }: Volume): Promise<void> {
   await storage.platform.database.check();
   const holds = storage.roots.map((root) => storage.hold(root));
-  const stored = { page: (id: number) => storage.pages.load(id) };
+  const trees = holds.map(({ root }) => ({ pages: storage.pages.checking, root: root.page }));
   try {
-    for (const [index, { root }] of holds.entries()) {
-      if (root.address >= storage.floor) storage.stateAt(root);
-      await visitLeaves(storage, root, holds[index - 1]?.root, () => undefined, stored);
+    for (const { root } of holds) if (root.address >= storage.floor) storage.stateAt(root);
+    for (const [index, tree] of trees.entries()) {
+      const walk = differences(storage.platform.clock, tree, trees[index - 1], { isRough: true });
+      while (!(await walk.next()).done);
     }
     for await (const run of versions.runs()) run.at(0);
   } finally {
@@ -54,9 +51,11 @@ export async function checkDatabase({ storage, versions }: Volume): Promise<void
   }
 }
 
+/** Reads each kind of file in its own order. A block that is sorted meanwhile is checked twice. */
 async function checkBlocks(storage: Storage, roots: Root[], result: Findings, spend: Spend): Promise<void> {
-  for await (const span of liveSpans(storage, roots, 0, roots.at(-1)?.address ?? 0)) {
-    for (const batch of batchesOf(span)) {
+  const { segments, platform } = storage;
+  const check = async (list: ReturnType<typeof listOf>): Promise<void> => {
+    for (const batch of batchesOf(list)) {
       const { length } = await storage.healer.blocks(batch, (_, index) => {
         const address = batch.addresses[index] ?? 0;
         noteLoss(result, address, address + 1);
@@ -64,7 +63,15 @@ async function checkBlocks(storage: Storage, roots: Root[], result: Findings, sp
       result.checkedBytes += length;
       await spend(length);
     }
-  }
+  };
+  const isLocal =
+    (isSorted: boolean): BlockFilter =>
+    (number, address) =>
+      !storage.isEvicted(address) && (segments.sortedAt(number, address) !== undefined) === isSorted;
+  for await (const span of liveBlocks(storage, roots, 0, Infinity, platform.limits.segmentBytes, isLocal(false)))
+    await check(span);
+  if (!segments.hasSorted) return;
+  for await (const mappings of liveByNumber(storage, roots, isLocal(true))) await check(listOf(mappings));
 }
 
 async function checkEntries(volume: Volume, result: Findings, spend: Spend): Promise<void> {

@@ -140,12 +140,19 @@ function copyPayload({ bytes, headerBytes }: Entry, payload: Buffer[]): void {
   }
 }
 
-function sealPayload({ bytes, headerBytes, address, extents }: Entry, payload: Buffer[], cipher: BlockCipher): void {
-  const seal = cipher.forEntry();
+/** The numbers in the disk of the payload's blocks. */
+export function blockNumbersOf({ extents }: Entry): number[] {
   const numbers: number[] = [];
   for (const { first, count, zero } of extents) {
     for (let block = first; !zero && block < first + count; block++) numbers.push(block);
   }
+  return numbers;
+}
+
+function sealPayload(entry: Entry, payload: Buffer[], cipher: BlockCipher): void {
+  const { bytes, headerBytes, address } = entry;
+  const seal = cipher.forEntry();
+  const numbers = blockNumbersOf(entry);
   let index = 0;
   for (const piece of payload) {
     for (let nth = 0; nth < piece.length / BLOCK_BYTES; nth++, index++) {

@@ -13,12 +13,13 @@ import {
   unseal,
   unsealJson,
 } from '../../platform/format.ts';
-import type { Files } from '../../platform/platform.ts';
+import { type Clock, type Files, sleep } from '../../platform/platform.ts';
 import { lastAtMost } from '../../platform/search.ts';
+import type { Mappings } from '../map/mappings.ts';
 import { BLOCK_BYTES, SEALED_BLOCK_BYTES } from './entry.ts';
 
 /*
- * Both kinds of segment file start with a sealed JSON header, padded to 128 bytes.
+ * These two kinds of file start with a sealed JSON header, padded to 128 bytes.
  *
  *   START.log            entries, end to end, from the address START; zeros may follow
  *   START-END-N.pack     the blocks of [START, END) that were live at the Nth rewrite: the header, their
@@ -32,30 +33,66 @@ const packHeaderSchema = z.object({
   blockBytes: z.literal([BLOCK_BYTES, SEALED_BLOCK_BYTES]),
 });
 
-export type PackIndexes = LRUCache<string, Float64Array>;
+/** The addresses of packs, by path, and pages of the indexes of sorted packs, by number. */
+export type PackIndexes = LRUCache<string | number, Float64Array | Mappings>;
+
+export const UNFINISHED_SUFFIX = '.new';
 
 function header(fields: object): Buffer {
   return Buffer.concat([sealJson(fields)], HEADER_BYTES);
 }
 
-abstract class SegmentFile {
+export abstract class SegmentFile {
   readonly path: string;
   /** Reads under way. The file outlives its place in the store until they end. */
   readers = 0;
+  #finalBytes: number | undefined;
 
   constructor(
     protected readonly files: Files,
     directory: string,
     readonly name: string,
-    readonly start: LogAddress,
   ) {
     this.path = `${directory}/${name}`;
   }
 
-  protected async readHeader(): Promise<Buffer> {
-    const bytes = Buffer.alloc(HEADER_BYTES);
-    await this.files.read(this.path, bytes, 0);
+  async size(): Promise<number> {
+    this.#finalBytes = undefined;
+    try {
+      return await this.files.size(this.path);
+    } catch (error) {
+      if (codeOf(error) === 'ENOENT') return HEADER_BYTES;
+      throw error;
+    }
+  }
+
+  /** As `size`, for a file that has not changed since that was last asked, or since it was finished. */
+  async finalSize(): Promise<number> {
+    return (this.#finalBytes ??= await this.size());
+  }
+
+  async remove(clock: Clock): Promise<void> {
+    while (this.readers > 0) await sleep(clock, 1);
+    await this.files.remove(this.path);
+  }
+
+  protected async readPart(position: number, length: number): Promise<Buffer> {
+    const bytes = Buffer.alloc(length);
+    await this.files.read(this.path, bytes, position);
     return bytes;
+  }
+
+  /** Has `write` make the file under another name, so that it is there whole or not at all. */
+  protected async writeWhole(write: (unfinished: string) => Promise<void>): Promise<void> {
+    const unfinished = this.path + UNFINISHED_SUFFIX;
+    try {
+      await write(unfinished);
+      await this.files.sync(unfinished);
+      await this.files.rename(unfinished, this.path);
+    } catch (error) {
+      await this.files.remove(unfinished);
+      throw error;
+    }
   }
 }
 
@@ -63,8 +100,12 @@ export class LogSegment extends SegmentFile {
   /** The file is known to reach this address, with entries or with zeros. */
   #filledTo: LogAddress = 0;
 
-  constructor(files: Files, directory: string, start: LogAddress) {
-    super(files, directory, `${sortable(start)}.log`, start);
+  constructor(
+    files: Files,
+    directory: string,
+    readonly start: LogAddress,
+  ) {
+    super(files, directory, `${sortable(start)}.log`);
   }
 
   create(): void {
@@ -74,7 +115,7 @@ export class LogSegment extends SegmentFile {
   /** Entries check themselves, so a damaged header does no harm. A newer one is refused. */
   async checkFormat(): Promise<void> {
     try {
-      unseal(await this.readHeader(), this.path);
+      unseal(await this.readPart(0, HEADER_BYTES), this.path);
     } catch (error) {
       if (codeOf(error) === 'newer-format') throw error;
     }
@@ -92,7 +133,7 @@ export class LogSegment extends SegmentFile {
     return HEADER_BYTES + address - this.start;
   }
 
-  read(address: LogAddress, into: Buffer): Promise<number> {
+  async read(address: LogAddress, into: Buffer): Promise<number> {
     return this.files.read(this.path, into, this.positionOf(address));
   }
 
@@ -135,17 +176,16 @@ export class Pack extends SegmentFile {
     files: Files,
     private readonly indexes: PackIndexes,
     directory: string,
-    start: LogAddress,
+    readonly start: LogAddress,
     readonly end: LogAddress,
     readonly rewrite: number,
   ) {
-    super(files, directory, `${sortable(start)}-${sortable(end)}-${rewrite}.pack`, start);
+    super(files, directory, `${sortable(start)}-${sortable(end)}-${rewrite}.pack`);
   }
 
   /** Writes the file whole or not at all. The caller syncs the directory. */
   async create(addresses: Float64Array, blocks: AsyncIterable<Buffer> | Buffer[]): Promise<void> {
-    const unfinished = `${this.path}.new`;
-    try {
+    await this.writeWhole(async (unfinished) => {
       this.files.write(unfinished, seal(bytesOf(addresses)), HEADER_BYTES);
       let position = packDataStart(addresses.length);
       for await (const piece of blocks) {
@@ -154,13 +194,8 @@ export class Pack extends SegmentFile {
       }
       const blockBytes = (position - packDataStart(addresses.length)) / addresses.length;
       this.files.write(unfinished, header({ segment: 'pack', blocks: addresses.length, blockBytes }), 0);
-      await this.files.sync(unfinished);
-      await this.files.rename(unfinished, this.path);
-      this.indexes.delete(this.path);
-    } catch (error) {
-      await this.files.remove(unfinished);
-      throw error;
-    }
+    });
+    this.indexes.delete(this.path);
   }
 
   /** Reads whole blocks of consecutive addresses, and stops at the first that the pack lacks. */
@@ -185,13 +220,13 @@ export class Pack extends SegmentFile {
   }
 
   #cachedIndex(): Float64Array | undefined {
-    return this.#blockBytes > 0 ? this.indexes.get(this.path) : undefined;
+    const cached = this.#blockBytes > 0 ? this.indexes.get(this.path) : undefined;
+    return cached instanceof Float64Array ? cached : undefined;
   }
 
   async #loadIndex(): Promise<Float64Array> {
-    const { blocks, blockBytes } = unsealJson(packHeaderSchema, await this.readHeader(), this.path);
-    const sealed = Buffer.alloc(ENVELOPE_BYTES + blocks * 8);
-    await this.files.read(this.path, sealed, HEADER_BYTES);
+    const { blocks, blockBytes } = unsealJson(packHeaderSchema, await this.readPart(0, HEADER_BYTES), this.path);
+    const sealed = await this.readPart(HEADER_BYTES, ENVELOPE_BYTES + blocks * 8);
     const addresses = toFloats(unseal(sealed, `The index of ${this.path}`));
     this.#blockBytes = blockBytes;
     this.indexes.set(this.path, addresses);

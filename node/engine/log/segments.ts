@@ -2,10 +2,21 @@ import { CloudfsError, codeOf, messageOf } from '../../api/errors.ts';
 import type { LogAddress } from '../../api/ids.ts';
 import { isDriveError } from '../../platform/drive.ts';
 import { damaged } from '../../platform/format.ts';
-import { type Files, type Platform, sleep } from '../../platform/platform.ts';
+import type { Files, Platform } from '../../platform/platform.ts';
 import { lastAtMost } from '../../platform/search.ts';
+import { type BlockList, READ_ELSEWHERE } from '../block-list.ts';
 import type { Entry } from './entry.ts';
-import { HEADER_BYTES, LogSegment, Pack, type PackIndexes, type Segment, segmentNamed } from './segment.ts';
+import {
+  LogSegment,
+  Pack,
+  type PackIndexes,
+  type Segment,
+  type SegmentFile,
+  segmentNamed,
+  UNFINISHED_SUFFIX,
+} from './segment.ts';
+import type { SortedPack } from './sorted-pack.ts';
+import { SortedPacks } from './sorted-packs.ts';
 
 /** The addresses that one segment answers for. Spans lie end to end, whatever was collected between. */
 export interface Span {
@@ -17,6 +28,9 @@ export interface Span {
 /** The floor of a store that is kept only for its branches. */
 export const NO_LOG = Number.MAX_SAFE_INTEGER;
 
+/** Of a file that is of use only to the process that wrote it. */
+export const SCRATCH_SUFFIX = '.scratch';
+
 const SMALL_SYNCS_BEFORE_PADDING = 16;
 /** A segment of less than this share of a full one is not worth ending early. */
 const LEAST_SEGMENT_SHARE = 1 / 32;
@@ -27,6 +41,12 @@ export interface ParentSegments {
   address: LogAddress;
 }
 
+/** The indexes of a list's blocks that are in each sorted pack, and the list's addresses without those. */
+interface Places {
+  packs: Map<SortedPack, number[]> | undefined;
+  rest: ArrayLike<number>;
+}
+
 /** Sorts a pack before the segments that it replaced, which a crash may have left. */
 function byPrecedence(a: Segment, b: Segment): number {
   const reach = (segment: Segment): number => (segment instanceof Pack ? segment.end : 0);
@@ -34,10 +54,15 @@ function byPrecedence(a: Segment, b: Segment): number {
   return a.start - b.start || reach(b) - reach(a) || rewrite(b) - rewrite(a);
 }
 
+function isLeftOver(name: string): boolean {
+  return [`.pack${UNFINISHED_SUFFIX}`, `.sorted${UNFINISHED_SUFFIX}`, SCRATCH_SUFFIX].some((end) => name.endsWith(end));
+}
+
 /** The segment store: log address to bytes, for one directory and its ancestors. */
 export class Segments {
   /** The reads that were short because the drive failed, and not because the bytes are not there. */
   readErrors = 0;
+  readonly sorted: SortedPacks;
   readonly #files: Files;
   /** The ancestors and then this store, each with the address from which it answers. */
   readonly #layers: ParentSegments[];
@@ -61,6 +86,7 @@ export class Segments {
     base?: ParentSegments,
   ) {
     this.#files = platform.files;
+    this.sorted = new SortedPacks(platform, indexes, directory);
     const ancestors = base ? base.segments.#layers.filter((layer) => layer.address < base.address) : [];
     this.#layers = [...ancestors, { segments: this, address: base?.address ?? 0 }];
   }
@@ -74,14 +100,25 @@ export class Segments {
     return this.#list.filter((segment) => segment instanceof Pack);
   }
 
+  /** Collection has been at work up to this address. */
+  get collectedTo(): LogAddress {
+    return this.packs.reduce((most, { end }) => Math.max(most, end), this.sorted.end);
+  }
+
+  /** Whether a block may be where its address alone does not lead. */
+  get hasSorted(): boolean {
+    return this.#layers.some(({ segments }) => segments.sorted.count > 0);
+  }
+
   /** Reads the directory, and clears away what an interrupted rewrite left. */
   async load(): Promise<void> {
     const found: Segment[] = [];
     const leftovers: string[] = [];
-    for (const name of await this.#files.list(this.directory)) {
+    const names = await this.#files.list(this.directory);
+    for (const name of names) {
       const segment = segmentNamed(this.#files, this.indexes, this.directory, name);
       if (segment) found.push(segment);
-      else if (name.endsWith('.pack.new')) leftovers.push(`${this.directory}/${name}`);
+      else if (isLeftOver(name)) leftovers.push(`${this.directory}/${name}`);
     }
     const list: Segment[] = [];
     for (const segment of found.sort(byPrecedence)) {
@@ -91,6 +128,7 @@ export class Segments {
     }
     await list.findLast((segment) => segment instanceof LogSegment)?.checkFormat();
     this.#list = list;
+    leftovers.push(...this.sorted.load(names));
     this.#active = undefined;
     if (leftovers.length === 0) return;
     await this.#files.syncDirectory(this.directory);
@@ -104,17 +142,44 @@ export class Segments {
   async read(address: LogAddress, into: Buffer): Promise<number> {
     const { segment, end } = this.#find(address);
     if (!segment) return 0;
-    segment.readers++;
-    try {
-      return await segment.read(address, address + into.length > end ? into.subarray(0, end - address) : into);
-    } catch (error) {
-      if (isDriveError(error)) this.readErrors++;
-      if (codeOf(error) === 'damaged' || codeOf(error) === 'ENOENT' || isDriveError(error)) return 0;
-      if (error instanceof CloudfsError) throw error;
-      throw new CloudfsError('unavailable', `${segment.path} cannot be read just now: ${messageOf(error)}`);
-    } finally {
-      segment.readers--;
+    const part = address + into.length > end ? into.subarray(0, end - address) : into;
+    return (await this.#reading(segment, segment.read(address, part))) ?? 0;
+  }
+
+  /** Says which of a list's blocks the sorted packs answer for. They answer for none that `isElsewhere`. */
+  placesOf({ numbers, addresses }: BlockList, isElsewhere?: (address: LogAddress) => boolean): Places {
+    if (!this.hasSorted) return { packs: undefined, rest: addresses };
+    const packs = new Map<SortedPack, number[]>();
+    const rest: number[] = [];
+    for (let index = 0; index < addresses.length; index++) {
+      const address = addresses[index] ?? 0;
+      const pack = address === 0 || isElsewhere?.(address) ? undefined : this.sortedAt(numbers[index] ?? 0, address);
+      rest.push(pack ? READ_ELSEWHERE : address);
+      if (pack && !packs.get(pack)?.push(index)) packs.set(pack, [index]);
     }
+    return { packs, rest };
+  }
+
+  sortedAt(number: number, address: LogAddress): SortedPack | undefined {
+    return this.#layerAt(address).owner.sorted.answering(number, address);
+  }
+
+  /** Leaves zeros where it cannot read, and says whether it read them all. */
+  async readSorted(pack: SortedPack, list: BlockList, indexes: number[], into: Buffer): Promise<boolean> {
+    const blockBytes = into.length / list.addresses.length;
+    if (indexes.length === list.addresses.length) into.fill(0);
+    else for (const index of indexes) into.fill(0, index * blockBytes, (index + 1) * blockBytes);
+    return (await this.#reading(pack, pack.read(list, indexes, into))) ?? false;
+  }
+
+  /** One block as it is here, unchecked. Without its number, no sorted pack is asked. */
+  async readBlock(address: LogAddress, number: number | undefined, blockBytes: number): Promise<Buffer | undefined> {
+    const block = Buffer.allocUnsafe(blockBytes);
+    const pack = number !== undefined && this.sortedAt(number, address);
+    const isRead = pack
+      ? await this.readSorted(pack, { numbers: [number], addresses: [address], checksums: [] }, [0], block)
+      : (await this.read(address, block)) === blockBytes;
+    return isRead ? block : undefined;
   }
 
   /** As `read`, but only as far as the bytes can be had at once. */
@@ -128,18 +193,20 @@ export class Segments {
     for (const path of this.#finished.splice(0)) this.#files.uncache(path);
   }
 
-  /** Overwrites damaged bytes with the right ones. */
-  async patch(address: LogAddress, bytes: Buffer): Promise<void> {
+  /** Overwrites damaged bytes with the right ones. A block comes with its number. */
+  async patch(address: LogAddress, bytes: Buffer, number?: number): Promise<void> {
     const { owner, segment, end } = this.#find(address);
-    if (!segment || address + bytes.length > end) throw damaged(`No segment has a place for address ${address}.`);
-    segment.readers++;
+    const pack = number === undefined ? undefined : this.sortedAt(number, address);
+    const file = pack ?? (address + bytes.length <= end ? segment : undefined);
+    if (!file) throw damaged(`No segment has a place for address ${address}.`);
+    file.readers++;
     try {
-      await segment.patch(address, bytes);
+      await file.patch(address, bytes, number ?? 0);
     } catch (error) {
       if (error instanceof Error && !(error instanceof CloudfsError)) owner.#patchFailure = error;
       throw error;
     } finally {
-      segment.readers--;
+      file.readers--;
     }
   }
 
@@ -199,10 +266,11 @@ export class Segments {
       this.#unsynced.delete(segment.path);
       await this.#files.remove(segment.path);
     }
-    if (later.length > 0) await this.#files.syncDirectory(this.directory);
+    const hadSorted = await this.sorted.remove(({ below }) => below > address);
+    if (later.length > 0 || hadSorted) await this.#files.syncDirectory(this.directory);
     const last = this.#list.at(-1);
     if (!(last instanceof LogSegment)) return;
-    const fileBytes = await this.#sizeOf(last);
+    const fileBytes = await last.size();
     if (fileBytes > last.positionOf(address)) {
       await this.#files.truncate(last.path, last.positionOf(address));
       await this.#files.sync(last.path);
@@ -221,7 +289,7 @@ export class Segments {
         const segment = list[index];
         const start = Math.max(from, segment?.start ?? address);
         const end = Math.min(layerEnd, list[index + 1]?.start ?? layerEnd);
-        if (start < end) spans.push({ start, end, fileBytes: segment ? await this.#sizeOf(segment) : 0 });
+        if (start < end) spans.push({ start, end, fileBytes: segment ? await segment.size() : 0 });
       }
     }
     return spans;
@@ -240,8 +308,9 @@ export class Segments {
   }
 
   async fileBytes(): Promise<number> {
-    let bytes = 0;
-    for (const segment of [...this.#list]) bytes += await this.#sizeOf(segment);
+    let bytes = await this.sorted.fileBytes();
+    for (const segment of [...this.#list])
+      bytes += await (segment === this.#list.at(-1) ? segment.size() : segment.finalSize());
     return bytes;
   }
 
@@ -251,7 +320,7 @@ export class Segments {
     addresses: Float64Array,
     blocks: AsyncIterable<Buffer> | Buffer[],
   ): Promise<void> {
-    const old = this.#list.filter((segment) => segment.start >= start && segment.start < end);
+    const old = this.#list.slice(this.#indexOf(start - 1) + 1, this.#indexOf(end - 1) + 1);
     const added: Segment[] = [];
     if (addresses.length > 0) {
       const rewrite = Math.max(0, ...old.map((segment) => (segment instanceof Pack ? segment.rewrite + 1 : 0)));
@@ -260,12 +329,14 @@ export class Segments {
       await this.#files.syncDirectory(this.directory);
       added.push(pack);
     }
-    this.#list = [...this.#list.filter((segment) => !old.includes(segment)), ...added].sort(byPrecedence);
+    const from = this.#indexOf(start - 1) + 1;
+    const since = this.#list.slice(from, this.#indexOf(end - 1) + 1);
+    const replaced = new Set(old);
+    this.#list.splice(from, since.length, ...added, ...since.filter((segment) => !replaced.has(segment)));
     for (const segment of old) {
       if (segment === this.#active) this.#active = undefined;
       this.#unsynced.delete(segment.path);
-      while (segment.readers > 0) await sleep(this.platform.clock, 1);
-      await this.#files.remove(segment.path);
+      await segment.remove(this.platform.clock);
     }
   }
 
@@ -290,20 +361,29 @@ export class Segments {
     return lastAtMost(this.#list.length, (index) => this.#list[index]?.start, address);
   }
 
-  #find(address: LogAddress): { owner: Segments; segment: Segment | undefined; end: LogAddress } {
+  #layerAt(address: LogAddress): { owner: Segments; end: LogAddress } {
     const depth = lastAtMost(this.#layers.length, (index) => this.#layers[index]?.address, address);
-    const owner = this.#layers[depth]?.segments ?? this;
-    const index = owner.#indexOf(address);
-    const end = Math.min(owner.#list[index + 1]?.start ?? Infinity, this.#layers[depth + 1]?.address ?? Infinity);
-    return { owner, segment: owner.#list[index], end };
+    return { owner: this.#layers[depth]?.segments ?? this, end: this.#layers[depth + 1]?.address ?? Infinity };
   }
 
-  async #sizeOf(segment: Segment): Promise<number> {
+  #find(address: LogAddress): { owner: Segments; segment: Segment | undefined; end: LogAddress } {
+    const { owner, end } = this.#layerAt(address);
+    const index = owner.#indexOf(address);
+    return { owner, segment: owner.#list[index], end: Math.min(owner.#list[index + 1]?.start ?? Infinity, end) };
+  }
+
+  /** Undefined where the file is damaged, gone or unreadable. */
+  async #reading<Result>(file: SegmentFile, read: Promise<Result>): Promise<Result | undefined> {
+    file.readers++;
     try {
-      return await this.#files.size(segment.path);
+      return await read;
     } catch (error) {
-      if (codeOf(error) === 'ENOENT') return HEADER_BYTES;
-      throw error;
+      if (isDriveError(error)) this.readErrors++;
+      if (codeOf(error) === 'damaged' || codeOf(error) === 'ENOENT' || isDriveError(error)) return undefined;
+      if (error instanceof CloudfsError) throw error;
+      throw new CloudfsError('unavailable', `${file.path} cannot be read just now: ${messageOf(error)}`);
+    } finally {
+      file.readers--;
     }
   }
 }

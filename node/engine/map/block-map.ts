@@ -1,22 +1,37 @@
 import type { LogAddress } from '../../api/ids.ts';
-import { INNER_SLOTS, LEAF_BLOCKS, Page, type PageId, type PageSource, ROOT_HEIGHT, slotBlocks } from './page.ts';
+import { Changes } from './changes.ts';
+import { Lookup } from './lookup.ts';
+import { MAPPING_BYTES, type Mappings, NO_MAPPINGS } from './mappings.ts';
+import { merge, type MergedMap } from './merge.ts';
+import { LEAF_BLOCKS, LEAF_BYTES, type Page, type PageId, type PageTree, withPages } from './page.ts';
 import type { PageStore } from './page-store.ts';
+import { differences, mappingsOf } from './walk.ts';
 
-/** A root whose pages no longer change, with those among them that are not stored yet. */
-export interface FrozenMap {
+/** A longer trim is kept as a range, and goes straight to the leaves when the map is stored. */
+const MOST_HOLES_AS_MAPPINGS = 32;
+/** About what a scattered write comes to in new pages, where there are buffers. Without them it is a leaf. */
+const SCATTERED_BYTES = 512;
+/** Five nodes, six buffers and four pages of the radix tree. */
+const PAGES_ON_A_PATH = 15;
+
+export type FoundBlocks = Pick<Lookup, 'numbers' | 'addresses' | 'checksums'>;
+
+/** Changes that are being stored, and the root that they were made to. */
+interface Frozen {
   root: PageId;
-  pages: ReadonlyMap<PageId, Page>;
+  changes: Changes;
+  bytes: number;
+  /** False once the map has been reset. */
+  isInUse: boolean;
+  merged?: MergedMap;
 }
 
-const NO_PAGES: ReadonlyMap<PageId, Page> = new Map();
-
-/** Block number to log address and checksum. A page is copied before its first change after a freeze. */
-export class BlockMap implements PageSource {
+/** Block number to log address and checksum. A change reads no page: it waits in memory until the map is stored. */
+export class BlockMap {
   #root: PageId;
-  #changed = new Map<PageId, Page>();
-  #frozen = NO_PAGES;
+  #changes = new Changes();
   #changedBytes = 0;
-  #frozenBytes = 0;
+  #frozen: Frozen | undefined;
 
   constructor(
     private readonly store: PageStore,
@@ -25,149 +40,156 @@ export class BlockMap implements PageSource {
     this.#root = root;
   }
 
+  /** The stored map that it goes on from. */
   get root(): PageId {
     return this.#root;
   }
 
+  /** An estimate of the memory that the changes take, with the pages that storing them will make. */
   get changedBytes(): number {
     return this.#changedBytes;
   }
 
-  /** Changed or frozen. */
-  get unstoredBytes(): number {
-    return this.#changedBytes + this.#frozenBytes;
+  /** Waits for the database, on the event loop, unless the pages are cached: see `prefetch`. */
+  find(first: number, count: number): FoundBlocks {
+    const lookup = this.#inMemory(first, count);
+    lookup.inPages(this.#root, this.store.page);
+    return lookup;
   }
 
-  page(id: PageId): Page {
-    return this.#changed.get(id) ?? this.#frozen.get(id) ?? this.store.page(id);
+  addressOf(block: number): LogAddress {
+    return this.find(block, 1).addresses[0] ?? 0;
   }
 
-  /** The leaf that holds `block`, unless all of its blocks are holes. */
-  leaf(block: number): Page | undefined {
-    let id = this.#root;
-    for (let height = ROOT_HEIGHT; height > 0 && id !== 0; height--) {
-      id = this.page(id).slots[Math.floor(block / slotBlocks(height)) % INNER_SLOTS] ?? 0;
-    }
-    return id === 0 ? undefined : this.page(id);
+  /** As `find`, but from memory alone. */
+  findCached(first: number, count: number): FoundBlocks | undefined {
+    const lookup = this.#inMemory(first, count);
+    return lookup.inPages(this.#root, this.store.cached).length === 0 ? lookup : undefined;
   }
 
-  /** As `leaf`, but from memory alone: it gives the ID of the first page on the way that is not there. */
-  cachedLeaf(block: number): Page | PageId | undefined {
-    let id = this.#root;
-    for (let height = ROOT_HEIGHT; id !== 0; height--) {
-      const page = this.#changed.get(id) ?? this.#frozen.get(id) ?? this.store.cache.stored.get(id);
-      if (!page || height === 0) return page ?? id;
-      id = page.slots[Math.floor(block / slotBlocks(height)) % INNER_SLOTS] ?? 0;
-    }
-    return undefined;
-  }
-
-  /** Loads the pages of these blocks in the background, so that a look-up does not wait for the database. */
+  /** Caches what `find` needs for these blocks, in the background. What is wrong with a page is left for that to report. */
   async prefetch(first: number, count: number): Promise<void> {
-    for (let block = first - (first % LEAF_BLOCKS); block < first + count; block += LEAF_BLOCKS) {
-      for (let loads = 0; loads <= ROOT_HEIGHT; loads++) {
-        const missing = this.cachedLeaf(block);
-        if (typeof missing !== 'number' || !(await this.store.prefetch(missing))) break;
-      }
+    for (let loads = 0; loads < PAGES_ON_A_PATH; loads++) {
+      const missing = this.#inMemory(first, count).inPages(this.#root, this.store.cached);
+      if (missing.length === 0 || !(await this.store.caching.fetch(missing).catch(() => undefined))) return;
     }
+  }
+
+  /** The mappings of [first, end), ascending, among which may be holes. It must be used up before the map changes. */
+  *mappings(first: number, end: number): Generator<Mappings> {
+    const withChanges = (stored: Mappings, from: number, to: number): Mappings =>
+      this.#changes.over(this.#frozenChanges?.over(stored, from, to) ?? stored, from, to);
+    let from = first;
+    for (const stored of mappingsOf({ pages: this.store, root: this.#root }, first, end)) {
+      const to = stored.block(stored.length - 1) + 1;
+      yield withChanges(stored, from, to);
+      from = to;
+    }
+    yield withChanges(NO_MAPPINGS, from, end);
+  }
+
+  /** As `prefetch`, for the first `pieces` that `mappings` gives. */
+  async prefetchMappings(first: number, end: number, pieces: number): Promise<void> {
+    const tree = { pages: this.store.caching, root: this.#root };
+    const walk = differences(this.store.cache.platform.clock, tree, undefined, { first, end });
+    for (let left = pieces; left > 0; left--) if ((await walk.next().catch(() => undefined))?.done !== false) return;
   }
 
   /** Maps `count` blocks from `first` to addresses `stride` apart. */
   set(first: number, count: number, address: LogAddress, stride: number, checksumOf: (index: number) => number): void {
-    let leaf: Page | undefined;
-    for (let index = 0; index < count; index++) {
-      const slot = (first + index) % LEAF_BLOCKS;
-      if (!leaf || slot === 0) leaf = this.#writableLeaf(first + index);
-      leaf.slots[slot] = address + index * stride;
-      leaf.checksums[slot] = checksumOf(index);
+    for (let index = 0; index < count; index++)
+      this.#changes.set(first + index, address + index * stride, checksumOf(index));
+    this.#count(count);
+  }
+
+  /** Makes the 256 blocks from `first` what the leaf says. Pages stay shared where it says nothing new. */
+  setLeaf(first: number, { slots, checksums }: Page): void {
+    const old = this.find(first, LEAF_BLOCKS);
+    let count = 0;
+    for (let slot = 0; slot < LEAF_BLOCKS; slot++) {
+      if (slots[slot] === old.addresses[slot] && checksums[slot] === old.checksums[slot]) continue;
+      this.#changes.set(first + slot, slots[slot] ?? 0, checksums[slot] ?? 0);
+      count++;
     }
+    if (count > 0) this.#count(count);
   }
 
-  /** Replaces the whole leaf that starts at `first`. An equal one stays shared. */
-  setLeaf(first: number, content: Page): void {
-    if (content.isEmpty) this.clear(first, LEAF_BLOCKS);
-    else if (!this.leaf(first)?.bytes.equals(content.bytes)) this.#writableLeaf(first).bytes.set(content.bytes);
-  }
-
-  /** Makes holes. Whole subtrees are dropped unread, so the cost does not grow with `count`. */
+  /** Makes holes. The cost does not grow with `count`. */
   clear(first: number, count: number): void {
-    this.#root = this.#clear(this.#root, ROOT_HEIGHT, first, first + count);
+    if (count === 0) return;
+    if (count <= MOST_HOLES_AS_MAPPINGS) return this.set(first, count, 0, 0, () => 0);
+    this.#changes.clear(first, first + count);
+    this.#addBytes(LEAF_BYTES);
   }
 
   /** Goes on from a stored root. */
   reset(root: PageId): void {
     this.#root = root;
+    this.#changes = new Changes();
+    this.#addBytes(-this.#changedBytes);
+    if (this.#frozen) this.#frozen.isInUse = false;
   }
 
-  /** One freeze at a time: call `thaw` once its pages are stored. */
-  freeze(): FrozenMap {
-    const pages = new Map<PageId, Page>();
-    const gather = (id: PageId, height: number): void => {
-      const page = this.#changed.get(id);
-      if (!page) return;
-      pages.set(id, page);
-      if (height > 0) for (const child of page.slots) if (child !== 0) gather(child, height - 1);
-    };
-    gather(this.#root, ROOT_HEIGHT);
-    this.#frozen = pages;
-    this.#frozenBytes = this.#changedBytes;
-    this.#changed = new Map();
+  /** Sets the changes so far aside. One freeze at a time: store the pages of `frozenPages`, and then call `thaw`. */
+  freeze(): void {
+    this.#frozen = { root: this.#root, changes: this.#changes, bytes: this.#changedBytes, isInUse: true };
+    this.#changes = new Changes();
     this.#changedBytes = 0;
-    return { root: this.#root, pages };
+  }
+
+  /** The map as it was frozen. The root of that moment must still be held. */
+  async frozenPages(): Promise<MergedMap> {
+    const frozen = this.#frozen;
+    if (!frozen) throw new Error('The map is not frozen.');
+    return (frozen.merged ??= await merge(this.store, frozen.root, frozen.changes));
   }
 
   thaw(): void {
-    this.store.keepCached(this.#frozen);
-    this.#frozen = NO_PAGES;
-    this.store.cache.unstoredBytes -= this.#frozenBytes;
-    this.#frozenBytes = 0;
+    const { merged, isInUse, bytes = 0 } = this.#frozen ?? {};
+    this.#frozen = undefined;
+    this.store.cache.unstoredBytes -= bytes;
+    if (!merged || !isInUse) return;
+    this.#root = merged.root;
+    this.store.cache.exchange(merged.replaced, merged.pages);
   }
 
-  /** Takes this map's pages out of the host's count. */
+  /** The map as it is at the call, in pages that are never stored. Its root must be held for as long as it is used. */
+  async snapshot(): Promise<PageTree> {
+    const changes = new Changes();
+    for (const newer of [this.#frozenChanges, this.#changes]) {
+      for (const { first, end } of newer?.cleared ?? []) changes.clear(first, end);
+      newer?.visit(0, Infinity, (chunk) => {
+        for (let at = 0; at < chunk.length; at++) changes.set(chunk.block(at), chunk.address(at), chunk.checksum(at));
+      });
+    }
+    const { root, pages } = await merge(this.store, this.#root, changes);
+    return { root, pages: withPages(this.store, pages) };
+  }
+
+  /** Takes this map's changes out of the host's count. */
   close(): void {
-    this.store.cache.unstoredBytes -= this.unstoredBytes;
-    this.#changedBytes = this.#frozenBytes = 0;
+    this.#addBytes(-this.#changedBytes);
+    this.store.cache.unstoredBytes -= this.#frozen?.bytes ?? 0;
+    if (this.#frozen) this.#frozen.bytes = 0;
   }
 
-  #writable(id: PageId, height: number): PageId {
-    if (this.#changed.has(id)) return id;
-    const page = new Page(height === 0, id === 0 ? undefined : this.page(id).bytes);
-    const copy = this.store.cache.allocate();
-    this.store.superseded(id);
-    this.#changed.set(copy, page);
-    this.#changedBytes += page.bytes.length;
-    this.store.cache.unstoredBytes += page.bytes.length;
-    return copy;
+  get #frozenChanges(): Changes | undefined {
+    return this.#frozen?.isInUse ? this.#frozen.changes : undefined;
   }
 
-  #writableLeaf(block: number): Page {
-    this.#root = this.#writable(this.#root, ROOT_HEIGHT);
-    let page = this.page(this.#root);
-    for (let height = ROOT_HEIGHT; height > 0; height--) {
-      const slot = Math.floor(block / slotBlocks(height)) % INNER_SLOTS;
-      page = this.page((page.slots[slot] = this.#writable(page.slots[slot] ?? 0, height - 1)));
-    }
-    return page;
+  #inMemory(first: number, count: number): Lookup {
+    const lookup = new Lookup(first, count);
+    lookup.inChanges(this.#changes);
+    lookup.inChanges(this.#frozenChanges);
+    return lookup;
   }
 
-  /** `from` and `to` count blocks from the start of the page. Returns what takes the page's place. */
-  #clear(id: PageId, height: number, from: number, to: number): PageId {
-    if (id === 0) return 0;
-    const width = slotBlocks(height);
-    const slotCount = height === 0 ? LEAF_BLOCKS : INNER_SLOTS;
-    if (from <= 0 && to >= width * slotCount) return 0;
-    let page = this.page(id);
-    let result = id;
-    let cleared = false;
-    for (let slot = Math.max(0, Math.floor(from / width)); slot < slotCount && slot * width < to; slot++) {
-      const before = page.slots[slot] ?? 0;
-      const after = height === 0 ? 0 : this.#clear(before, height - 1, from - slot * width, to - slot * width);
-      if (after === before) continue;
-      if (!cleared) page = this.page((result = this.#writable(id, height)));
-      cleared = true;
-      page.slots[slot] = after;
-      if (height === 0) page.checksums[slot] = 0;
-    }
-    return cleared && page.isEmpty ? 0 : result;
+  #count(blocks: number): void {
+    this.#addBytes(2 * MAPPING_BYTES * blocks + (this.store.cache.bufferMappings > 0 ? SCATTERED_BYTES : LEAF_BYTES));
+  }
+
+  #addBytes(bytes: number): void {
+    this.#changedBytes += bytes;
+    this.store.cache.unstoredBytes += bytes;
   }
 }

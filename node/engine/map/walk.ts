@@ -1,64 +1,249 @@
 // Compares block maps by walking only the pages that they do not share.
-import { INNER_SLOTS, Page, type PageId, type PageSource, ROOT_HEIGHT, slotBlocks } from './page.ts';
+import type { LogAddress } from '../../api/ids.ts';
+import { type Clock, nextTurn } from '../../platform/platform.ts';
+import { Mappings, NO_MAPPINGS, overlay } from './mappings.ts';
+import {
+  BUFFER_SLOT,
+  childBlocks,
+  EMPTY_PAGE,
+  FANOUT,
+  hasInnerPage,
+  LEAF_BLOCKS,
+  Page,
+  type PageId,
+  type PageSource,
+  type PageTree,
+  ROOT_LEVEL,
+  treesOf,
+} from './page.ts';
 
-export interface PageTree {
+const STEPS_PER_TURN = 32;
+
+export interface WalkOptions {
+  /** The blocks to look at. */
+  first?: number;
+  end?: number;
+  /** From this address on the two maps have different logs, so that equal addresses mean nothing. */
+  fork?: LogAddress;
+  /** Allows some blocks that do not differ, where it would take more pages to tell. */
+  isRough?: boolean;
+}
+
+/** A walk asks for its pages, so that whoever drives it decides whether to wait for them. */
+interface PageRequest {
   pages: PageSource;
-  root: PageId;
+  ids: PageId[];
 }
 
-export interface LeafPair {
-  /** The first block of the two leaves. */
-  first: number;
-  leaf: Page;
-  other: Page;
+type Steps<Result = void> = Generator<Mappings | PageRequest, Result, Page[]>;
+
+/** What one map has for a range. */
+interface Side {
+  pages: PageSource;
+  /** The children in the buffer tree, and the slots of the radix tree. */
+  children: Float64Array;
+  radix: Float64Array;
+  /** Of this node's buffer, and of those above it. */
+  buffered: Mappings;
 }
 
-const EMPTY_LEAF = new Page(true);
-const EMPTY_INNER = new Page(false);
+const scratch = [Page.of('leaf'), Page.of('leaf')] as const;
 
-/** Yields the leaves of `tree` that `other` does not share, in order, from the one that holds `fromBlock`. */
-export function differingLeaves(tree: PageTree, other: PageTree | undefined, fromBlock = 0): Generator<LeafPair> {
-  const pageOf = (side: PageTree | undefined, id: PageId, height: number): Page => {
-    if (side && id !== 0) return side.pages.page(id);
-    return height === 0 ? EMPTY_LEAF : EMPTY_INNER;
+function* load(pages: PageSource, ids: PageId[]): Steps<Page[]> {
+  return ids.some((id) => id !== 0) ? yield { pages, ids } : [];
+}
+
+/** `radix` is an inner page, or the part of one that is loaded already. */
+function* open(
+  pages: PageSource,
+  level: number,
+  id: PageId,
+  radix: PageId | Float64Array,
+  above: Mappings,
+): Steps<Side> {
+  const [node = EMPTY_PAGE, inner = EMPTY_PAGE] = yield* load(pages, [id, typeof radix === 'number' ? radix : 0]);
+  const [buffer = EMPTY_PAGE] = level === 0 ? [node] : yield* load(pages, [node.slots[BUFFER_SLOT] ?? 0]);
+  return {
+    pages,
+    children: (level === 0 ? EMPTY_PAGE : node).slots,
+    radix: typeof radix === 'number' ? inner.slots : radix,
+    buffered: overlay(above, buffer.mappings),
   };
-  function* descend(id: PageId, otherId: PageId, height: number, first: number): Generator<LeafPair> {
-    if (id === otherId) return;
-    const page = pageOf(tree, id, height);
-    const otherPage = pageOf(other, otherId, height);
-    if (height === 0) {
-      yield { first, leaf: page, other: otherPage };
-      return;
+}
+
+function* openRoot({ pages, root }: PageTree): Steps<Side> {
+  const [page = EMPTY_PAGE] = yield* load(pages, [root]);
+  const { buffers, radix } = treesOf(root, page);
+  return yield* open(pages, ROOT_LEVEL, buffers, buffers === 0 ? page.slots : radix, NO_MAPPINGS);
+}
+
+function openChild(side: Side, level: number, child: number, above: Mappings): Steps<Side> {
+  const radix = hasInnerPage(level) ? side.radix.subarray(child * FANOUT, (child + 1) * FANOUT) : side.radix[child];
+  return open(side.pages, level - 1, side.children[child] ?? 0, radix ?? 0, above);
+}
+
+/** How the pages under one child of each side compare. */
+function likenessOf(a: Side, b: Side, child: number): 'empty' | 'shared' | 'different' {
+  if (a.children[child] !== b.children[child]) return 'different';
+  let isEmpty = a.children[child] === 0;
+  const slotsEach = a.radix.length / FANOUT;
+  for (let slot = child * slotsEach; slot < (child + 1) * slotsEach; slot++) {
+    if (a.radix[slot] !== b.radix[slot]) return 'different';
+    isEmpty &&= a.radix[slot] === 0;
+  }
+  return isEmpty ? 'empty' : 'shared';
+}
+
+class Walk {
+  readonly #options: Required<WalkOptions>;
+  #found = new Mappings();
+
+  constructor({ first = 0, end = Infinity, fork = Infinity, isRough = false }: WalkOptions) {
+    this.#options = { first, end, fork, isRough };
+  }
+
+  *run(tree: PageTree, other: PageTree = { pages: tree.pages, root: 0 }): Steps {
+    if (tree.root === other.root) return;
+    yield* this.#descend(yield* openRoot(tree), yield* openRoot(other), ROOT_LEVEL, 0);
+  }
+
+  *#descend(a: Side, b: Side, level: number, first: number): Steps {
+    const { first: from, end } = this.#options;
+    const width = childBlocks(level);
+    const children: number[] = [];
+    for (let child = Math.max(0, Math.floor((from - first) / width)); child < FANOUT; child++) {
+      if (first + child * width < end) children.push(child);
     }
-    const width = slotBlocks(height);
-    for (let slot = Math.max(0, Math.floor((fromBlock - first) / width)); slot < INNER_SLOTS; slot++) {
-      const child = page.slots[slot] ?? 0;
-      const otherChild = otherPage.slots[slot] ?? 0;
-      if (child !== otherChild) yield* descend(child, otherChild, height - 1, first + slot * width);
+    const aboveOf = ({ buffered }: Side, child: number): Mappings =>
+      buffered.within(first + child * width, first + (child + 1) * width);
+    const unsettled = children.filter((child) => !this.#settles(a, b, child, aboveOf(a, child), aboveOf(b, child)));
+    const leavesOf = (side: Side): Steps<Page[]> =>
+      load(side.pages, level > 0 ? [] : unsettled.map((child) => side.radix[child] ?? 0));
+    const [ours, theirs] = [yield* leavesOf(a), yield* leavesOf(b)];
+
+    let next = 0;
+    for (const child of children) {
+      const start = first + child * width;
+      const [above, otherAbove] = [aboveOf(a, child), aboveOf(b, child)];
+      if (child !== unsettled[next]) {
+        this.#compareMappings(above, otherAbove);
+      } else if (level === 0) {
+        const leaf = filled(scratch[0], start, ours[next], above);
+        this.#compareLeaves(start, leaf, filled(scratch[1], start, theirs[next++], otherAbove));
+      } else {
+        next++;
+        yield* this.#flush();
+        const side = yield* openChild(a, level, child, above);
+        yield* this.#descend(side, yield* openChild(b, level, child, otherAbove), level - 1, start);
+      }
+    }
+    yield* this.#flush();
+  }
+
+  /** Whether the mappings above a child tell all that differs there. */
+  #settles(a: Side, b: Side, child: number, above: Mappings, otherAbove: Mappings): boolean {
+    const likeness = likenessOf(a, b, child);
+    if (likeness !== 'shared') return likeness === 'empty';
+    if (above.length !== otherAbove.length && !this.#options.isRough) return false;
+    for (let index = 0, ours = 0; index < otherAbove.length; index++) {
+      const block = otherAbove.block(index);
+      while (ours < above.length && above.block(ours) < block) ours++;
+      if (ours === above.length || above.block(ours) !== block) return false;
+    }
+    return true;
+  }
+
+  #compareMappings(ours: Mappings, theirs: Mappings): void {
+    for (let inOurs = 0, inTheirs = 0; inOurs < ours.length || inTheirs < theirs.length;) {
+      const ourBlock = inOurs < ours.length ? ours.block(inOurs) : Infinity;
+      const theirBlock = inTheirs < theirs.length ? theirs.block(inTheirs) : Infinity;
+      const [isOurs, isTheirs] = [ourBlock <= theirBlock, theirBlock <= ourBlock];
+      // A hole of ours alone may hide what a shared page has.
+      if (isOurs && !isTheirs && this.#options.isRough) this.#found.pushFrom(ours, inOurs);
+      else {
+        this.#compare(
+          Math.min(ourBlock, theirBlock),
+          isOurs ? ours.address(inOurs) : 0,
+          isOurs ? ours.checksum(inOurs) : 0,
+          isTheirs ? theirs.address(inTheirs) : 0,
+          isTheirs ? theirs.checksum(inTheirs) : 0,
+        );
+      }
+      if (isOurs) inOurs++;
+      if (isTheirs) inTheirs++;
     }
   }
-  return descend(tree.root, other?.root ?? 0, ROOT_HEIGHT, 0);
+
+  #compareLeaves(first: number, { slots, checksums }: Page, other: Page): void {
+    for (let slot = 0; slot < LEAF_BLOCKS; slot++) {
+      this.#compare(
+        first + slot,
+        slots[slot] ?? 0,
+        checksums[slot] ?? 0,
+        other.slots[slot] ?? 0,
+        other.checksums[slot] ?? 0,
+      );
+    }
+  }
+
+  #compare(
+    block: number,
+    address: LogAddress,
+    checksum: number,
+    otherAddress: LogAddress,
+    otherChecksum: number,
+  ): void {
+    const isSame = address === otherAddress && checksum === otherChecksum && address < this.#options.fork;
+    if (!isSame) this.#found.push(block, address, checksum);
+  }
+
+  *#flush(): Steps {
+    if (this.#found.length === 0) return;
+    const found = this.#found.within(this.#options.first, this.#options.end);
+    this.#found = new Mappings();
+    if (found.length > 0) yield found;
+  }
+}
+
+/** Makes `into` a copy of the leaf, with these mappings over it. */
+function filled(into: Page, first: number, leaf: Page | undefined, above: Mappings): Page {
+  const isThere = leaf !== undefined && leaf !== EMPTY_PAGE;
+  if (isThere && above.length === 0) return leaf;
+  if (isThere) {
+    into.slots.set(leaf.slots);
+    into.checksums.set(leaf.checksums);
+  } else {
+    into.slots.fill(0);
+    into.checksums.fill(0);
+  }
+  into.apply(first, above);
+  return into;
 }
 
 /**
- * The pages that only the `dropped` roots reach. A page keeps its place in the tree for life, so it is
- * shared exactly when a kept root has it at that same place. No leaf is read, and no count is kept.
+ * What `tree` has for the blocks where it differs from `other`, ascending, and with address 0 for holes. Without `other`
+ * that is all of its blocks. No leaf's blocks are split between two pieces. It lets the event loop run.
  */
-export function unsharedPages(pages: PageSource, dropped: PageId[], kept: PageId[]): PageId[] {
-  const unshared: PageId[] = [];
-  const descend = (droppedHere: Set<PageId>, keptHere: Set<PageId>, height: number): void => {
-    const gone = [...droppedHere].filter((id) => id !== 0 && !keptHere.has(id));
-    unshared.push(...gone);
-    if (gone.length === 0 || height === 0) return;
-    const gonePages = gone.map((id) => pages.page(id));
-    const keptPages = [...keptHere].filter((id) => id !== 0).map((id) => pages.page(id));
-    for (let slot = 0; slot < INNER_SLOTS; slot++) {
-      const shared = keptPages[0]?.slots[slot];
-      if (gonePages.every(({ slots }) => slots[slot] === 0 || slots[slot] === shared)) continue;
-      const children = (parents: Page[]): Set<PageId> => new Set(parents.map(({ slots }) => slots[slot] ?? 0));
-      descend(children(gonePages), children(keptPages), height - 1);
-    }
-  };
-  descend(new Set(dropped), new Set(kept), ROOT_HEIGHT);
-  return unshared;
+export async function* differences(
+  clock: Clock,
+  tree: PageTree,
+  other: PageTree | undefined,
+  options: WalkOptions = {},
+): AsyncGenerator<Mappings> {
+  const steps = new Walk(options).run(tree, other);
+  for (let step = steps.next(), count = 1; !step.done; count++) {
+    if (step.value instanceof Mappings) yield step.value;
+    if (count % STEPS_PER_TURN === 0) await nextTurn(clock);
+    step = steps.next(step.value instanceof Mappings ? [] : await step.value.pages.fetch(step.value.ids));
+  }
+}
+
+/** All that `tree` has for the blocks of [first, end), without a pause. */
+export function* mappingsOf(tree: PageTree, first: number, end: number): Generator<Mappings> {
+  const steps = new Walk({ first, end }).run(tree);
+  for (let step = steps.next(); !step.done;) {
+    const { value } = step;
+    if (value instanceof Mappings) yield value;
+    step = steps.next(value instanceof Mappings ? [] : value.ids.map((id) => value.pages.page(id)));
+  }
 }

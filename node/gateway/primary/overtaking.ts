@@ -1,8 +1,7 @@
 // Tells whether a write that is sent again could undo a later write of another client.
 import type { Token } from '../../api/ids.ts';
-import { BLOCK_BYTES } from '../../engine/log/entry.ts';
 import { endOfTerm } from '../../engine/log/terms.ts';
-import { LEAF_BLOCKS } from '../../engine/map/page.ts';
+import { blocksOf } from '../../engine/reading.ts';
 import type { Volume } from '../../engine/volume.ts';
 import type { Write } from '../../engine/writing.ts';
 import type { Position } from '../messages.ts';
@@ -25,13 +24,8 @@ export function mayBeOvertaken({ state, map }: Volume, attachment: Token, seen: 
   if (state.forgottenEnd > since) return true;
   if (!wrote) return false;
   return writes.some(({ offset, length }) => {
-    const first = Math.floor(offset / BLOCK_BYTES);
-    const end = Math.ceil((offset + length) / BLOCK_BYTES);
-    if (end - first > MAX_CHECKED_BLOCKS) return true;
-    for (let block = first; block < end; block++) {
-      const address = map.leaf(block)?.slots[block % LEAF_BLOCKS] ?? 0;
-      if (address === 0 ? zeroed : address >= since) return true;
-    }
-    return false;
+    const [first, count] = blocksOf(offset, length);
+    if (count > MAX_CHECKED_BLOCKS) return true;
+    return map.find(first, count).addresses.some((address) => (address === 0 ? zeroed : address >= since));
   });
 }

@@ -1,7 +1,6 @@
 import { hostsOf } from '../../api/disk.ts';
 import { CloudfsError, codeOf } from '../../api/errors.ts';
 import type { HostId, Token } from '../../api/ids.ts';
-import { BLOCK_BYTES } from '../../engine/log/entry.ts';
 import { termBefore } from '../../engine/log/terms.ts';
 import { DamagedDatabase } from '../../platform/format.ts';
 import { toFailure } from '../../replica/calls.ts';
@@ -10,7 +9,7 @@ import { unlockOrHandOver } from '../../replica/keys.ts';
 import { Io, type IoMeter } from '../../replica/meters.ts';
 import type { Primary } from '../../replica/primary.ts';
 import type { Replica } from '../../replica/replica.ts';
-import { extentsOf, readBytes, readCached } from '../../engine/reading.ts';
+import { blocksOf, extentsOf, prefetchExtents, readBytes, readCached } from '../../engine/reading.ts';
 import { encodeExtents, type GatewayAnswer, MAX_REQUEST_BYTES, type RequestOf } from '../messages.ts';
 import { Throttle } from './throttle.ts';
 import { type IoRequest, type Work, workOf } from './work.ts';
@@ -36,12 +35,6 @@ export interface Session {
   pending: Map<number, Work>;
   usedAt: number;
   followAt: number;
-}
-
-/** The first block that a range touches, and how many. */
-function blocksOf(offset: number, length: number): [number, number] {
-  const first = Math.floor(offset / BLOCK_BYTES);
-  return [first, Math.ceil((offset + length) / BLOCK_BYTES) - first];
 }
 
 /** Serves the gateways for one term of one disk's primary. */
@@ -244,6 +237,7 @@ export class Sessions {
 
   async #extents(session: Session, { id, offset, length }: RequestOf<'extents'>): Promise<void> {
     const { storage, map, state } = this.primary.volume;
+    await prefetchExtents(map, offset, length);
     const { end, version } = state;
     const payload = await this.#show(offset, length, async () =>
       encodeExtents(await extentsOf(storage, map, offset, length)),

@@ -3,7 +3,7 @@ import type { Token } from '../../api/ids.ts';
 import { BlockMap } from '../../engine/map/block-map.ts';
 import type { Clock, Timer } from '../../platform/platform.ts';
 import type { Replica } from '../../replica/replica.ts';
-import { extentsOf, readBytes } from '../../engine/reading.ts';
+import { blocksOf, extentsOf, prefetchExtents, readBytes } from '../../engine/reading.ts';
 import type { HeldRoot } from '../../engine/storage.ts';
 import { encodeExtents, MAX_REQUEST_BYTES, type RequestOf } from '../messages.ts';
 
@@ -40,9 +40,10 @@ export class ViewServer {
       throw error;
     });
     const { storage } = replica;
+    const map = new BlockMap(storage.pages, root.page);
+    await (what === 'read' ? map.prefetch(...blocksOf(offset, length)) : prefetchExtents(map, offset, length));
     if (!storage.roots.some(({ address }) => address === root.address))
       throw new CloudfsError('unavailable', 'The view was closed.');
-    const map = new BlockMap(storage.pages, root.page);
     return what === 'read'
       ? readBytes(storage, map, offset, length)
       : encodeExtents(await extentsOf(storage, map, offset, length));

@@ -119,10 +119,10 @@ export class WriteQueue<Owner extends WriteOwner> {
 
   async #read(blocks: number[]): Promise<Map<number, Buffer>> {
     const { storage, map } = this.primary.volume;
-    const read = async (block: number): Promise<[number, Buffer]> => [
-      block,
-      await readBytes(storage, map, block * BLOCK_BYTES, BLOCK_BYTES),
-    ];
+    const read = async (block: number): Promise<[number, Buffer]> => {
+      await map.prefetch(block, 1);
+      return [block, await readBytes(storage, map, block * BLOCK_BYTES, BLOCK_BYTES)];
+    };
     return new Map(await Promise.all(blocks.map(read)));
   }
 

@@ -83,9 +83,9 @@ export class LevelDatabase implements Database {
     }
   }
 
-  async fetch(key: string): Promise<Buffer | undefined> {
+  async fetch(keys: string[]): Promise<(Buffer | undefined)[]> {
     const store = this.#readable();
-    return store.get(key).catch((error: unknown) => Promise.reject(this.#unreadable(store, error)));
+    return store.getMany(keys).catch((error: unknown) => Promise.reject(this.#unreadable(store, error)));
   }
 
   write(batch: Put[], followingBytes = 0): Promise<void> {
@@ -147,7 +147,7 @@ export class LevelDatabase implements Database {
         if (!this.#store) throw new CloudfsError('failed', `Cannot open ${path}: ${messageOf(reasonOf(error))}`);
         this.logger.warn({ reason: messageOf(reasonOf(error)) }, 'The database takes no writes for now');
       });
-    const format = Number(await this.fetch(FORMAT_KEY).then(String, ignore));
+    const format = Number(await this.fetch([FORMAT_KEY]).then(String, ignore));
     if (format > FORMAT) throw newerFormat(path, format);
     if (!format) await this.write([{ key: FORMAT_KEY, value: Buffer.from(String(BASE_FORMAT)) }]).catch(ignore);
     void checked.then(() => this.check());

@@ -2,7 +2,7 @@
 import { FETCHING_ATTACHMENT } from '../../api/clone.ts';
 import { CloudfsError } from '../../api/errors.ts';
 import type { Inheritance } from '../../engine/clone/inheritance.ts';
-import { type Run, take, within, without } from '../../engine/clone/runs.ts';
+import { type Run, take, within, without } from '../../engine/map/runs.ts';
 import { BLOCK_BYTES } from '../../engine/log/entry.ts';
 import type { Primary } from '../../replica/primary.ts';
 import { toBlocks, type Write } from '../../engine/writing.ts';

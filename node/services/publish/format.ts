@@ -3,7 +3,7 @@ import * as z from 'zod';
 import { diskSizeSchema, kindSchema } from '../../api/disk.ts';
 import { CloudfsError } from '../../api/errors.ts';
 import { countSchema, versionIdSchema } from '../../api/ids.ts';
-import type { Run } from '../../engine/clone/runs.ts';
+import type { Run } from '../../engine/map/runs.ts';
 import { BLOCK_BYTES } from '../../engine/log/entry.ts';
 import { parseJson } from '../../platform/format.ts';
 import {

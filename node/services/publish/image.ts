@@ -1,6 +1,6 @@
 import { CloudfsError, codeOf, messageOf } from '../../api/errors.ts';
 import type { CloneSource } from '../../engine/clone/inheritance.ts';
-import { type Run, within } from '../../engine/clone/runs.ts';
+import { type Run, within } from '../../engine/map/runs.ts';
 import { BLOCK_BYTES } from '../../engine/log/entry.ts';
 import { damaged } from '../../platform/format.ts';
 import { slice } from '../../platform/store/backend.ts';

@@ -42,7 +42,7 @@ async function fill(
   for (const object of objects) {
     const { content } = await bucket.salvage(object.name, object.contentBytes);
     const found = blocksOf(object, content, span, blockBytes);
-    const stillBad = new Set(damagedAmong(span, 0, found, blockBytes));
+    const stillBad = new Set(damagedAmong(span, found, blockBytes));
     for (const index of left)
       if (!stillBad.has(index)) blockAt(found, index, blockBytes).copy(blocks, index * blockBytes);
     left = left.filter((index) => stillBad.has(index));

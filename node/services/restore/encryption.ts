@@ -4,8 +4,9 @@ import { CloudfsError } from '../../api/errors.ts';
 import type { DiskId } from '../../api/ids.ts';
 import { BLOCK_BYTES } from '../../engine/log/entry.ts';
 import type { TierOrigin } from '../../engine/log/tiering.ts';
-import { LEAF_BLOCKS } from '../../engine/map/page.ts';
-import { differingLeaves, type LeafPair } from '../../engine/map/walk.ts';
+import { type BlockList, listOf } from '../../engine/block-list.ts';
+import { batchesOf } from '../../engine/collection/live-blocks.ts';
+import { differences } from '../../engine/map/walk.ts';
 import { makeChange } from '../../replica/changes.ts';
 import { createReplica, planDisk } from '../../replica/creation.ts';
 import { bury, confirm } from '../../replica/dispatch.ts';
@@ -20,32 +21,27 @@ import type { Root, Storage } from '../../engine/storage.ts';
 import { toBlocks, type Write } from '../../engine/writing.ts';
 import type { Maps } from './maps.ts';
 
-const PARALLEL_LEAVES = 8;
+const PARALLEL_BATCHES = 8;
 
-/** The writes that make one leaf of the other. */
-async function writesFor({ healer }: Storage, { first, leaf, other }: LeafPair): Promise<Write[]> {
-  const slots = [...Array(LEAF_BLOCKS).keys()].filter((slot) => leaf.slots[slot] !== other.slots[slot]);
-  const list = {
-    addresses: slots.map((slot) => leaf.slots[slot] ?? 0),
-    checksums: slots.map((slot) => leaf.checksums[slot] ?? 0),
-  };
+/** The writes that put these blocks, which ascend, in their places. */
+async function writesFor({ healer }: Storage, list: BlockList): Promise<Write[]> {
+  const { numbers } = list;
   const blocks = await healer.blocks(list, (error, index) => {
-    const offset = (first + (slots[index] ?? 0)) * BLOCK_BYTES;
+    const offset = (numbers[index] ?? 0) * BLOCK_BYTES;
     const advice = 'Restore it without --encrypt, which can leave such blocks out.';
     throw new CloudfsError('damaged', `The store lacks the block at offset ${offset}. ${advice}`, { cause: error });
   });
   const writes: Write[] = [];
-  for (let from = 0, to: number; from < slots.length; from = to) {
-    const start = slots[from] ?? 0;
-    for (to = from + 1; slots[to] === start + to - from;) to++;
+  for (let from = 0, to: number; from < numbers.length; from = to) {
+    const start = numbers[from] ?? 0;
+    for (to = from + 1; numbers[to] === start + to - from;) to++;
     const data = blocks.subarray(from * BLOCK_BYTES, to * BLOCK_BYTES);
-    writes.push({ offset: (first + start) * BLOCK_BYTES, length: data.length, data });
+    writes.push({ offset: start * BLOCK_BYTES, length: data.length, data });
   }
   return writes;
 }
 
 async function copyVersion(storage: Storage, root: Root, before: Root | undefined, primary: Primary): Promise<void> {
-  const pages = storage.pages.uncached;
   const reading: Promise<Write[]>[] = [];
   const writeOldest = async (): Promise<void> => {
     const writes = (await reading.shift()) ?? [];
@@ -54,10 +50,13 @@ async function copyVersion(storage: Storage, root: Root, before: Root | undefine
   };
   const { state } = primary.volume;
   if (root.size > state.size) primary.command({ kind: 'resize', size: root.size });
-  for (const pair of differingLeaves({ pages, root: root.page }, before && { pages, root: before.page })) {
-    const writes = writesFor(storage, pair);
-    writes.catch(() => undefined);
-    if (reading.push(writes) === PARALLEL_LEAVES) await writeOldest();
+  const trees = [storage.treeOf(root), before && storage.treeOf(before)] as const;
+  for await (const mappings of differences(storage.platform.clock, ...trees)) {
+    for (const batch of batchesOf(listOf(mappings))) {
+      const writes = writesFor(storage, batch);
+      writes.catch(() => undefined);
+      if (reading.push(writes) === PARALLEL_BATCHES) await writeOldest();
+    }
   }
   while (reading.length > 0) await writeOldest();
   if (root.size < state.size) primary.command({ kind: 'resize', size: root.size });

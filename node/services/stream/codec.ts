@@ -132,7 +132,7 @@ function decodeSealed(tag: string, body: Buffer): StreamRecord {
   const [firsts, pages] = split(body, LEAF_BYTES);
   if (firsts.some((first) => first % LEAF_BLOCKS !== 0 || first >= MAX_BLOCKS))
     throw damaged('A leaf is out of place.');
-  const pageAt = (index: number): Page => new Page(true, pages.subarray(index * LEAF_BYTES, (index + 1) * LEAF_BYTES));
+  const pageAt = (index: number): Page => Page.of('leaf', pages.subarray(index * LEAF_BYTES, (index + 1) * LEAF_BYTES));
   return { kind: 'leaves', leaves: Array.from(firsts, (first, index) => ({ first, page: pageAt(index) })) };
 }
 

@@ -3,7 +3,7 @@ import type { LogAddress, VersionId } from '../../api/ids.ts';
 import { blocksAreIntact, type Entry } from '../../engine/log/entry.ts';
 import { readEntries } from '../../engine/log/reader.ts';
 import type { Leaf } from '../../engine/map/page.ts';
-import { differingLeaves } from '../../engine/map/walk.ts';
+import { differingLeaves } from '../../engine/map/leaves.ts';
 import { DamagedDatabase } from '../../platform/format.ts';
 import type { Pacer } from '../../platform/pacer.ts';
 import { nextTurn, sleep } from '../../platform/platform.ts';
@@ -171,10 +171,9 @@ export class StreamSender {
   }
 
   async *#map({ page, ...root }: Root, before: Root | undefined): AsyncGenerator<Buffer> {
-    const pages = this.replica.storage.pages.uncached;
     const leaves: Leaf[] = [];
-    for (const { first, leaf } of differingLeaves({ pages, root: page }, before && { pages, root: before.page })) {
-      if (leaves.push({ first, page: leaf }) < LEAVES_PER_RECORD) continue;
+    for await (const leaf of differingLeaves(this.replica.storage.pages, page, before?.page)) {
+      if (leaves.push(leaf) < LEAVES_PER_RECORD) continue;
       const record = encodeLeaves(leaves.splice(0));
       yield record;
       await this.#pace(record.length);

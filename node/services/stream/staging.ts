@@ -119,12 +119,13 @@ export class StagedImage {
 
   async addLeaves(leaves: Leaf[]): Promise<void> {
     if (this.isComplete) throw invalidStream('The stream has a map out of place.');
+    await Promise.all(leaves.map(({ first }) => this.#map.prefetch(first, LEAF_BLOCKS)));
     for (const { first, page } of leaves) {
       if (this.roots.length === 0) this.#clearUpTo(first);
       this.#clearFrom = first + LEAF_BLOCKS;
       this.#map.setLeaf(first, page);
     }
-    if (this.#map.changedBytes >= this.replica.storage.platform.limits.pageCacheBytes / 4) await this.#storeMap();
+    if (this.#map.changedBytes >= this.replica.storage.resources.pages.changedBytesToStore) await this.#storeMap();
   }
 
   async addRoot(root: Omit<Root, 'page'>): Promise<void> {
@@ -146,7 +147,8 @@ export class StagedImage {
   }
 
   async #storeMap(): Promise<PageId> {
-    const { root, pages } = this.#map.freeze();
+    this.#map.freeze();
+    const { root, pages } = await this.#map.frozenPages();
     const incoming = [...this.roots.map(({ page }) => page), root];
     await this.replica.storage.commit((manifest) => ({ manifest: { ...manifest, incoming }, pages }));
     this.#map.thaw();

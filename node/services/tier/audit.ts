@@ -5,7 +5,7 @@ import type { LogAddress } from '../../api/ids.ts';
 import type { Losses } from '../../api/losses.ts';
 import type { Scrub } from '../../api/node-procedures.ts';
 import type { AuditDepth } from '../../api/tier.ts';
-import type { Spend } from '../../engine/collection/collector.ts';
+import type { Spend } from '../../engine/collection/moving.ts';
 import type { Stretch } from '../../engine/integrity/losses.ts';
 import { headOf } from '../../engine/state.ts';
 import type { HeldRoot } from '../../engine/storage.ts';

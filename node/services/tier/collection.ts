@@ -3,9 +3,10 @@ import { CloudfsError, codeOf } from '../../api/errors.ts';
 import type { LogAddress } from '../../api/ids.ts';
 import { blocksAreIntact } from '../../engine/log/entry.ts';
 import { damaged } from '../../platform/format.ts';
-import { LIVE_SHARE, type Spend } from '../../engine/collection/collector.ts';
+import { LIVE_SHARE } from '../../engine/collection/collector.ts';
+import type { Spend } from '../../engine/collection/moving.ts';
 import { type BlockList, damagedAmong } from '../../engine/block-list.ts';
-import { liveBytesOf, liveIn, type LiveSpan, withFloorRoots } from '../../engine/collection/live-blocks.ts';
+import { liveBytesOf, liveIn, type LiveSpan, partOf, withFloorRoots } from '../../engine/collection/live-blocks.ts';
 import { encodeHeaders } from '../../engine/collection/headers.ts';
 import type { State } from '../../engine/state.ts';
 import type { Root, Storage } from '../../engine/storage.ts';
@@ -198,7 +199,7 @@ export class Collection {
       this.#fetched = { object, content };
     }
     const content = blocksOf(object, this.#fetched.content, blocks, live.blockBytes);
-    for (const index of damagedAmong(blocks, 0, content, live.blockBytes) ?? []) {
+    for (const index of damagedAmong(blocks, content, live.blockBytes) ?? []) {
       const address = blocks.addresses[index] ?? 0;
       if (!copy) throw damaged(`The object ${object.name} lacks the block at ${address}.`);
       if (this.#lost.size < MAX_NOTED_BLOCKS) this.#lost.add(address);
@@ -227,7 +228,7 @@ export class Collection {
     const onLost = this.#storage.isEvicted(start) ? undefined : (): void => undefined;
     const first = span.addresses.findIndex((address) => address >= start);
     if (first >= 0) {
-      const live = { ...span, addresses: span.addresses.subarray(first), checksums: span.checksums.subarray(first) };
+      const live = { ...span, ...partOf(span, first) };
       made.push(await (await this.#shipper.pack([live], (blocks) => healer.blocks(blocks, onLost))).sent);
     }
     if (object.end <= this.floor) return made;

@@ -99,6 +99,13 @@ export class Evictor {
     const files = (await storage.localSpans(Math.max(range.from, segments.start), NO_LOG)).filter(
       ({ start, fileBytes }) => fileBytes > 0 && segments.boundaryAtMost(start) === start,
     );
+    // Sorted packs, which are from before the disk was tiered, mix all addresses up to their end. So those go together.
+    if (segments.sorted.count > 0 && range.from <= segments.start) {
+      const { end } = segments.sorted;
+      const mixed = files.filter(({ start }) => start < end);
+      const fileBytes = bytesOf(mixed) + (await segments.sorted.fileBytes());
+      files.splice(0, mixed.length, { start: segments.start, end: Math.max(end, mixed.at(-1)?.end ?? 0), fileBytes });
+    }
     const spans = files.filter(({ end }) => end <= range.to);
     const holding = { replica, spans, evictableBytes: bytesOf(spans), backlogBytes: bytesOf(files) - bytesOf(spans) };
     this.#holdings.set(replica, holding);

@@ -2,10 +2,10 @@
 import type { LogAddress } from '../../api/ids.ts';
 import type { Losses } from '../../api/losses.ts';
 import { BLOCK_BYTES } from '../../engine/log/entry.ts';
-import { LEAF_BLOCKS } from '../../engine/map/page.ts';
+import { differences } from '../../engine/map/walk.ts';
 import { lastAtMost } from '../../platform/search.ts';
 import type { ByteRange } from '../../platform/store/store.ts';
-import { visitLeaves } from '../../engine/collection/live-blocks.ts';
+import { liveByNumber } from '../../engine/collection/live-blocks.ts';
 import type { Stretch } from '../../engine/integrity/losses.ts';
 import type { Root, Storage } from '../../engine/storage.ts';
 import type { StoredObject } from './manifest.ts';
@@ -17,11 +17,9 @@ export const MAX_NOTED_BLOCKS = 20_000;
 
 /** Puts the blocks at these addresses on the replica's list of those that are lost. The roots are held. */
 export async function noteLost(storage: Storage, roots: Root[], addresses: Set<LogAddress>): Promise<void> {
-  const newestFirst = addresses.size > 0 ? roots.toReversed() : [];
-  for (const [index, root] of newestFirst.entries()) {
-    await visitLeaves(storage, root, newestFirst[index - 1], ({ first, leaf }) =>
-      leaf.slots.forEach((address, slot) => addresses.has(address) && storage.lost.add(address, first + slot)),
-    );
+  if (addresses.size === 0) return;
+  for await (const lost of liveByNumber(storage, roots, (_, address) => addresses.has(address))) {
+    for (let index = 0; index < lost.length; index++) storage.lost.add(lost.address(index), lost.block(index));
   }
 }
 
@@ -55,12 +53,13 @@ export async function lossesIn(
   if (sorted.length === 0) return null;
   const isLost = (address: LogAddress): boolean =>
     address > 0 && address < (sorted[lastAtMost(sorted.length, (at) => sorted[at]?.from, address)]?.to ?? 0);
-  const visitLost = (root: Root, other: Root | undefined, visit: (offset: number) => void): Promise<void> =>
-    visitLeaves(storage, root, other, ({ first, leaf }) => {
-      // Beyond its size, a clone's map says which blocks are its own.
-      const slots = Math.min(LEAF_BLOCKS, Math.ceil(root.size / BLOCK_BYTES) - first);
-      for (let slot = 0; slot < slots; slot++) if (isLost(leaf.slots[slot] ?? 0)) visit((first + slot) * BLOCK_BYTES);
-    });
+  const visitLost = async (root: Root, other: Root | undefined, visit: (offset: number) => void): Promise<void> => {
+    const trees = [storage.treeOf(root), other && storage.treeOf(other)] as const;
+    for await (const mappings of differences(storage.platform.clock, ...trees)) {
+      for (let index = 0; index < mappings.length; index++)
+        if (isLost(mappings.address(index))) visit(mappings.block(index) * BLOCK_BYTES);
+    }
+  };
   const losses: Losses = { ranges: [], more: false, snapshots: [] };
   await visitLost(head, undefined, (offset) => {
     const last = losses.ranges.at(-1);

@@ -97,6 +97,6 @@ export function encodePart(leaves: Leaf[]): Buffer {
 export function decodePart(content: Buffer): Leaf[] {
   return Array.from({ length: content.length / PART_LEAF_BYTES }, (_, nth) => {
     const record = content.subarray(nth * PART_LEAF_BYTES, (nth + 1) * PART_LEAF_BYTES);
-    return { first: record.readDoubleLE(), page: new Page(true, record.subarray(8)) };
+    return { first: record.readDoubleLE(), page: Page.of('leaf', record.subarray(8)) };
   });
 }

@@ -207,11 +207,10 @@ export class StoreReader implements Remote {
   async #index(object: StoredObject): Promise<Float64Array | undefined> {
     if (object.kind === 'log') return undefined;
     const { packIndexes } = this.host.resources;
-    let index = packIndexes.get(object.name);
-    if (!index) {
-      index = indexOf(object, Buffer.concat(await this.#fetch(object, { offset: 0, length: object.split })));
-      packIndexes.set(object.name, index);
-    }
+    const cached = packIndexes.get(object.name);
+    if (cached instanceof Float64Array) return cached;
+    const index = indexOf(object, Buffer.concat(await this.#fetch(object, { offset: 0, length: object.split })));
+    packIndexes.set(object.name, index);
     return index;
   }
 

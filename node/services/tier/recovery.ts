@@ -3,7 +3,7 @@ import { CloudfsError, codeOf, messageOf } from '../../api/errors.ts';
 import type { LogAddress } from '../../api/ids.ts';
 import { sleep } from '../../platform/platform.ts';
 import type { Host } from '../../replica/host.ts';
-import type { BlockList } from '../../engine/block-list.ts';
+import { blockIn, type BlockList } from '../../engine/block-list.ts';
 import { NotInStore } from '../../engine/integrity/healer.ts';
 import { liveBlocks, withFloorRoots } from '../../engine/collection/live-blocks.ts';
 import { applyToState } from '../../engine/state.ts';
@@ -30,13 +30,12 @@ async function remainsOf({ journal }: Upload): Promise<Contents> {
 /** Replicas evict their oldest first, so whatever comes before a block that none has is left as zeros, to fail its checksum. */
 async function salvage(storage: Storage, list: BlockList, lost: Set<LogAddress>): Promise<Buffer> {
   const { healer, blockBytes } = storage;
-  const [addresses, checksums] = [Array.from(list.addresses), Array.from(list.checksums)];
+  const addresses = Array.from(list.addresses);
   if (!addresses.some((address) => storage.isEvicted(address))) return healer.blocks(list, () => undefined);
   const blocks = Buffer.alloc(addresses.length * blockBytes);
   for (let index = addresses.length - 1; index >= 0; index--) {
     try {
-      const one = { addresses: addresses.slice(index, index + 1), checksums: checksums.slice(index, index + 1) };
-      (await healer.blocks(one, () => undefined)).copy(blocks, index * blockBytes);
+      (await healer.blocks(blockIn(list, index), () => undefined)).copy(blocks, index * blockBytes);
     } catch (error) {
       if (!(error instanceof NotInStore)) throw error;
       for (const address of addresses.slice(0, index + 1)) if (lost.size < MAX_NOTED_BLOCKS) lost.add(address);

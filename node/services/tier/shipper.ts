@@ -3,7 +3,7 @@ import type { LogAddress } from '../../api/ids.ts';
 import { blocksAreIntact, type Entry } from '../../engine/log/entry.ts';
 import { entriesIn, MAX_ENTRY_BYTES } from '../../engine/log/in-place.ts';
 import type { Leaf } from '../../engine/map/page.ts';
-import { differingLeaves } from '../../engine/map/walk.ts';
+import { differingLeaves } from '../../engine/map/leaves.ts';
 import { nextTurn } from '../../platform/platform.ts';
 import { type BlockList, damagedAmong } from '../../engine/block-list.ts';
 import { batchesOf, liveBytesOf, type LiveSpan } from '../../engine/collection/live-blocks.ts';
@@ -57,7 +57,7 @@ export class Shipper {
         for (const batch of batchesOf(span)) {
           const bytes = await readBlocks(batch, span);
           blocks.push(bytes);
-          for (const index of damagedAmong(batch, 0, bytes, span.blockBytes) ?? []) {
+          for (const index of damagedAmong(batch, bytes, span.blockBytes) ?? []) {
             const [from, last] = [batch.addresses[index] ?? 0, holes.at(-1)];
             if (last && (count + index === lastHole + 1 || holes.length === MAX_HOLES)) last.to = from + 1;
             else holes.push({ from, to: from + 1 });
@@ -77,7 +77,6 @@ export class Shipper {
 
   /** The maps of these held roots. `state` is that of the last. */
   async base(roots: Root[], state: State, arrived: (bytes: number) => unknown): Promise<Base> {
-    const pages = this.storage.pages.uncached;
     const base: Base = { state, roots: [], storedBytes: 0 };
     for (const [index, { page, ...root }] of roots.entries()) {
       const before = roots[index - 1];
@@ -95,8 +94,8 @@ export class Shipper {
         base.storedBytes += storedBytes;
         await arrived(content.length);
       };
-      for (const { first, leaf } of differingLeaves({ pages, root: page }, before && { pages, root: before.page })) {
-        if (leaves.push({ first, page: leaf }) % LEAVES_PER_TURN === 0) await nextTurn(this.storage.platform.clock);
+      for await (const leaf of differingLeaves(this.storage.pages, page, before?.page)) {
+        if (leaves.push(leaf) % LEAVES_PER_TURN === 0) await nextTurn(this.storage.platform.clock);
         if (leaves.length * PART_LEAF_BYTES >= this.transfers.objectBytes / 4) await send();
       }
       if (leaves.length > 0) await send();

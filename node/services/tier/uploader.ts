@@ -10,7 +10,7 @@ import type { Host } from '../../replica/host.ts';
 import { notPrimary, type Primary } from '../../replica/primary.ts';
 import type { Replica } from '../../replica/replica.ts';
 import { collectionSpend } from '../../replica/maintenance.ts';
-import type { Spend } from '../../engine/collection/collector.ts';
+import type { Spend } from '../../engine/collection/moving.ts';
 import { AlreadyCollected } from '../../engine/integrity/healer.ts';
 import { headOf } from '../../engine/state.ts';
 import type { TierState } from '../../engine/tier-state.ts';

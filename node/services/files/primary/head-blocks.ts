@@ -1,5 +1,4 @@
 import { BLOCK_BYTES, MAX_BLOCKS, type Origin } from '../../../engine/log/entry.ts';
-import { LEAF_BLOCKS } from '../../../engine/map/page.ts';
 import type { Primary } from '../../../replica/primary.ts';
 import { readBytes } from '../../../engine/reading.ts';
 import { type BlockCache, CachedBlocks } from '../tree/cached-blocks.ts';
@@ -26,7 +25,7 @@ export class HeadBlocks extends CachedBlocks {
   protected placeOf(block: number): number {
     if (block >= MAX_BLOCKS) return -1 - block;
     const { storage, map } = this.primary.volume;
-    const address = map.leaf(block)?.slots[block % LEAF_BLOCKS] ?? 0;
+    const address = map.addressOf(block);
     return address === 0 && storage.inheritance?.has(map, { first: block, end: block + 1 }) ? -1 - block : address;
   }
 
@@ -42,11 +41,9 @@ export class HeadBlocks extends CachedBlocks {
 
   *used(first: number, end: number): Iterable<number> {
     const { storage, map } = this.primary.volume;
-    for (let start = first - (first % LEAF_BLOCKS); start < end; start += LEAF_BLOCKS) {
-      const slots = map.leaf(start)?.slots;
-      for (let block = Math.max(first, start); slots && block < Math.min(end, start + LEAF_BLOCKS); block++) {
-        if (slots[block - start] !== 0) yield block;
-      }
+    for (const mappings of map.mappings(first, end)) {
+      for (let index = 0; index < mappings.length; index++)
+        if (mappings.address(index) !== 0) yield mappings.block(index);
     }
     const inherited = [...(storage.inheritance?.runs(map, { first, end }) ?? [])];
     if (inherited.length === 0) return;

@@ -46,8 +46,7 @@ function expectNoTraceOf(content, stored) {
 /** The bytes of a sealed block in the host's files, to be changed in place. */
 async function placeOf(machine, disk, block) {
   const { map, storage } = volumeOf(machine, disk);
-  const { slots, checksums } = map.leaf(block);
-  const sealed = await storage.healer.blocks({ addresses: [slots[block]], checksums: [checksums[block]] });
+  const sealed = await storage.healer.blocks(map.find(block, 1));
   const files = machine.disk.filePaths().map((path) => machine.disk.names.get(path).cached.bytes);
   const file = files.find((bytes) => bytes.includes(sealed));
   return file.subarray(file.indexOf(sealed)).subarray(0, SEALED_BLOCK_BYTES);
@@ -136,8 +135,9 @@ test('two blocks that change places in the map, checksums and all, are not serve
     const disk = await create(cluster, [machine], 2 * BLOCK);
     await cluster.write(machine, disk, 0, cluster.bytes(2 * BLOCK));
     cluster.doom(machine);
-    const { slots, checksums } = volumeOf(machine, disk).map.leaf(0);
-    for (const list of [slots, checksums]) list.subarray(0, 2).reverse();
+    const { map } = volumeOf(machine, disk);
+    const { addresses, checksums } = map.find(0, 2);
+    for (const block of [0, 1]) map.set(block, 1, addresses[1 - block], 0, () => checksums[1 - block]);
     await expect(cluster.readAll(machine, disk)).rejects.toMatchObject({ code: 'damaged' });
   }));
 

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { expect, test, vi } from 'vitest';
 import { MAX_FILE_BYTES, ROOT } from '../../../../node/services/files/file-system.ts';
 import { hashOf } from '../../../../node/services/files/tree/directory.ts';
-import { differingLeaves } from '../../../../node/engine/map/walk.ts';
+import { listOf } from '../../../../node/engine/block-list.ts';
 import { Random } from '../../../sim/random.ts';
 import { localFileSystem, localNode } from './local.ts';
 import { ADMIN, entriesOf, errno, expectNoLeak, put, READ_WRITE, textOf, usedOf } from './trees.ts';
@@ -15,8 +15,7 @@ const range = (from, to) => Array.from({ length: to - from }, (_, index) => from
 
 function mappedBlocks(storage, disk) {
   const { map } = storage.replicas.get(disk).volume;
-  const leaves = [...differingLeaves({ pages: map, root: map.root }, undefined)];
-  return leaves.reduce((sum, { leaf }) => sum + leaf.slots.filter(Boolean).length, 0);
+  return [...map.mappings(0, Infinity)].reduce((sum, some) => sum + listOf(some).addresses.filter(Boolean).length, 0);
 }
 
 test('a look-up reads as many blocks among 100,000 names as among 10,000', { timeout: 120_000 }, async () => {

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { CloudfsError } from '../../../../../node/api/errors.ts';
 import { notOwned, own } from '../../../../../node/engine/clone/own-blocks.ts';
 import { BlockMap } from '../../../../../node/engine/map/block-map.ts';
-import { PageCache, PageStore } from '../../../../../node/engine/map/page-store.ts';
+import { memoryPages } from '../../../../unit/engine/pages.ts';
 import { fetchSome } from '../../../../../node/services/publish/fetching.ts';
 import { story } from '../../../story.ts';
 
@@ -12,8 +12,7 @@ const BLOCK = 4096;
 const SIZE = 300 * BLOCK + 777;
 
 function emptyMap() {
-  const platform = { limits: { pageCacheBytes: 2 ** 20 }, clock: { wallMs: () => 1 }, database: new Map() };
-  return new BlockMap(new PageStore(new PageCache(platform), 'test'), 0);
+  return new BlockMap(memoryPages().pages, 0);
 }
 
 test('the blocks that are not owned are those that no run has covered', () => {
@@ -41,12 +40,13 @@ test('the blocks that are not owned are those that no run has covered', () => {
   );
 });
 
-test('a trim of a terabyte, or writing all of one stretch, leaves a few pages', () => {
+test('a trim of a terabyte, or writing all of one stretch, leaves a few pages', async () => {
   const [trimmed, written] = [emptyMap(), emptyMap()];
   own(trimmed, { first: 5, end: 2 ** 28 + 5 });
   for (let first = 0; first < 20 * 8192; first += 512) own(written, { first, end: first + 512 });
-  expect(trimmed.freeze().pages.size).toBeLessThan(16);
-  expect(written.freeze().pages.size).toBe(4);
+  for (const map of [trimmed, written]) map.freeze();
+  expect((await trimmed.frozenPages()).pages.size).toBeLessThan(16);
+  expect((await written.frozenPages()).pages.size).toBe(4);
 });
 
 /** A source in memory, a third of it zeros, that answers after a simulated delay. */
@@ -233,10 +233,9 @@ test('a read that may not wait declines when a page of the map is damaged', () =
     await a.call(() => volume.checkpoint());
     const readNow = () => a.call(() => device.readNow(0, Buffer.alloc(BLOCK)));
     expect(await readNow()).toBe(true);
-    // The root alone stays cached, which shows the block as a hole, but not whose.
-    const root = volume.map.page(volume.map.root);
+    // Only the pages stay cached that show the block as a hole, but not whose.
     volume.storage.resources.pages.stored.clear();
-    volume.storage.resources.pages.stored.set(volume.map.root, root);
+    expect(volume.map.addressOf(0)).toBe(0);
     for (const key of a.disk.database.keys()) if (key.startsWith('page/')) a.disk.database.set(key, Buffer.alloc(20));
     expect(await readNow()).toBe(false);
   }));
