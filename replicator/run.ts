@@ -66,9 +66,10 @@ function keepInTouch(cluster: Cluster, joiner: Joiner): void {
 /** Resolves once the other hosts have been greeted. The work goes on until the cluster's signal aborts. */
 export async function runReplicator(cluster: Cluster, options: RunOptions): Promise<void> {
   const { roster, greeter, gossiper, local, dht, clock, logger } = cluster;
-  const joiner = new Joiner(options.join, await gossiper.load(), roster, greeter, logger);
+  const formerAddress = await gossiper.load();
+  const joiner = new Joiner(options.join, formerAddress, roster, greeter, logger);
   roster.hearOf(options.hints.map(([id, address]) => ({ id, address, zone: null, stamp: 0 })));
-  roster.isPartial = options.join.length > 0 && roster.ids().length === 1;
+  roster.isPartial = options.join.length > 0 && (roster.ids().length === 1 || formerAddress === undefined);
   const mirrors = new Mirrors(cluster);
   await mirrors.load();
   const repairQueue = startRepair(cluster, options.repairAfterMs);

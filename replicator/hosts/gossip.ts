@@ -37,7 +37,11 @@ export class Gossiper {
     return this.roster.digest + this.wishes.digest;
   }
 
-  /** Returns the address at which this host last ran. */
+  get #hostsDigest(): string {
+    return `${this.roster.digest} ${this.roster.isPartial}`;
+  }
+
+  /** Returns the address at which this host last ran, unless it never got to know the whole cluster. */
   async load(): Promise<string | undefined> {
     const hosts = await this.#hostsFile.read();
     this.roster.hearOf(hosts);
@@ -48,7 +52,7 @@ export class Gossiper {
 
   /** Writes what has changed, and says whether it did. On a full or hung drive the host goes on from memory. */
   async store(): Promise<boolean> {
-    if (this.wishes.digest === this.#stored.wishes && this.roster.digest === this.#stored.hosts) return true;
+    if (this.wishes.digest === this.#stored.wishes && this.#hostsDigest === this.#stored.hosts) return true;
     // A write that has not begun yet will serve this caller too.
     this.#nextWrite ??= this.#oneAtATime(() => {
       this.#nextWrite = undefined;
@@ -58,16 +62,22 @@ export class Gossiper {
   }
 
   async #write(): Promise<boolean> {
-    const now = { hosts: this.roster.digest, wishes: this.wishes.digest };
+    const now = { hosts: this.#hostsDigest, wishes: this.wishes.digest };
     try {
       if (now.wishes !== this.#stored.wishes) await this.#wishesFile.write(this.wishes.all());
-      if (now.hosts !== this.#stored.hosts) await this.#hostsFile.write(this.roster.records());
+      if (now.hosts !== this.#stored.hosts) await this.#hostsFile.write(this.#hostsToStore());
       this.#stored = now;
       return true;
     } catch (error) {
       warnRarely(this.logger, messageOf(error));
       return false;
     }
+  }
+
+  /** A partial roster is stored without this host's own record, so that it is still known as such after a restart. */
+  #hostsToStore(): HostRecord[] {
+    const { roster } = this;
+    return roster.records().filter(({ id }) => id !== roster.self || !roster.isPartial);
   }
 
   async onGossip(gossip: Gossip): Promise<Gossip & { stored: boolean }> {

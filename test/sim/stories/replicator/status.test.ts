@@ -1,4 +1,5 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { Gossiper } from '../../../../replicator/hosts/gossip.ts';
 import { story } from '../../story.ts';
 
 const SIZE = 2 ** 20;
@@ -12,6 +13,24 @@ test('a host that has not joined yet does not call the cluster healthy', () =>
     await second.replicator.start();
     const status = await second.replicator.command('status');
     expect(status).toMatchObject({ healthy: false, problems: [expect.stringContaining('has not joined')] });
+  }));
+
+test('nor does one that was restarted between its first greeting and its first gossip', () =>
+  story({ hosts: 3 }, async (cluster, first, second, third) => {
+    await cluster.startReplicators();
+    third.cutPower();
+    second.wipe();
+    const exchange = vi.spyOn(Gossiper.prototype, 'exchange').mockRejectedValue(new Error('lost'));
+    onTestFinished(() => exchange.mockRestore());
+    await second.start();
+    await second.replicator.start();
+    second.replicator.kill();
+    await second.replicator.start();
+    expect(await second.replicator.command('status')).toMatchObject({
+      healthy: false,
+      hosts: [{ id: first.id }, { id: second.id }],
+      problems: [expect.stringContaining('still learning')],
+    });
   }));
 
 test('a disk is not overlooked when its host is down and the others have forgotten it', () =>
