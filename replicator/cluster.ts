@@ -1,4 +1,5 @@
 // Builds the parts of a replicator, which its commands and its repairs share.
+import { FORMAT } from '../node/api/format.ts';
 import type { HostId } from '../node/api/ids.ts';
 import type { Logger } from '../node/host/logger.ts';
 import { Finder } from './catalog/finder.ts';
@@ -80,12 +81,17 @@ export function assembleCluster(platform: ReplicatorPlatform, options: ClusterOp
       freeBytes,
       replicas,
       faulty = [],
+      format,
     } = roster.get(own.id) ?? {};
     const { run } = local;
     return {
       record: own,
       listen,
-      node: run ? { run, full, trouble, spareBytes, freeBytes: freeBytes ?? 0, replicas: replicas ?? 0 } : null,
+      reads: FORMAT,
+      node:
+        run && format
+          ? { run, full, trouble, spareBytes, freeBytes: freeBytes ?? 0, replicas: replicas ?? 0, format }
+          : null,
       faulty,
       sharedDigest: run && host ? local.sharedWith(host).digest : null,
     };

@@ -1,6 +1,7 @@
 import * as z from 'zod';
 import { addressSchema } from '../node/api/address.ts';
 import { nameSchema } from '../node/api/disk.ts';
+import { BASE_FORMAT, nodeFormatSchema } from '../node/api/format.ts';
 import { countSchema, diskIdSchema, hostIdSchema, tokenSchema } from '../node/api/ids.ts';
 import { batchSchema, foundSchema, keySchema, pointerSchema } from './dht/transport.ts';
 import { hostRecordSchema, MAX_HOSTS } from './hosts/roster.ts';
@@ -13,6 +14,8 @@ const greetingSchema = z.object({
   record: hostRecordSchema,
   /** Where the node listens, which may be a wildcard. */
   listen: addressSchema,
+  /** The newest format that the replicator reads. It is not in the record, which others pass on when it is stale. */
+  reads: countSchema.default(BASE_FORMAT),
   /** Null while the node is down. `run` changes when the node restarts. */
   node: z
     .object({
@@ -22,6 +25,7 @@ const greetingSchema = z.object({
       freeBytes: countSchema,
       spareBytes: countSchema.nullable().default(null),
       replicas: countSchema,
+      format: nodeFormatSchema,
     })
     .nullable(),
   /** Local replicas that have been out of service, or on a sick or full drive, for `repair.after`; and those that do not fit. */

@@ -5,6 +5,7 @@ import type { ServedHandlers } from '../node/host/server.ts';
 import type { Cluster } from './cluster.ts';
 import { commandHandlers } from './commands/handlers.ts';
 import { watchClock } from './hosts/clocks.ts';
+import { FormatRaiser } from './hosts/format-agreement.ts';
 import { Joiner } from './hosts/joiner.ts';
 import { Mirrors } from './mirrors.ts';
 import { peerHandlers } from './peer-handlers.ts';
@@ -50,6 +51,7 @@ function logHostChanges(cluster: Cluster): void {
 
 function keepInTouch(cluster: Cluster, joiner: Joiner): void {
   const { local, greeter, gossiper, dht, clock, signal } = cluster;
+  const raiser = new FormatRaiser(cluster);
   local.on('node', () => void greeter.greetAll());
   repeat(cluster, EAGER_WATCH_MS, async () => {
     await local.refresh();
@@ -57,6 +59,7 @@ function keepInTouch(cluster: Cluster, joiner: Joiner): void {
   });
   repeat(cluster, TICK_MS, async () => {
     greeter.tick();
+    raiser.tick();
     await gossiper.store();
   });
   repeat(cluster, TICK_MS / 2, () => dht.spread());

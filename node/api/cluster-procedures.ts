@@ -33,6 +33,12 @@ export const hostInfoSchema = z.object({
   /** Both are null while the host is down. */
   freeBytes: countSchema.nullable(),
   replicas: countSchema.nullable(),
+  /** That of its data directory. Null while the host is down. */
+  format: countSchema.nullable().default(null),
+  /** The newest that both its node and its replicator read. Null unless both are up. */
+  readsFormat: countSchema.nullable().default(null),
+  /** Why it keeps hosts from changing to the newest format, such as "runs an earlier release". */
+  holdsFormatBack: z.string().nullable().default(null),
 });
 export type HostInfo = z.infer<typeof hostInfoSchema>;
 

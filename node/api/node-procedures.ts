@@ -12,6 +12,7 @@ import {
   pointSchema,
   replicaCountSchema,
 } from './disk.ts';
+import { nodeFormatSchema } from './format.ts';
 import { countSchema, diskIdSchema, hostIdSchema, tokenSchema, versionIdSchema } from './ids.ts';
 import { ioLimitsSchema, ioReportSchema } from './io.ts';
 import { lossesSchema } from './losses.ts';
@@ -169,8 +170,11 @@ export const nodeProcedures = {
       attached: z.array(diskIdSchema),
       /** Its time of day. */
       clockMs: z.number().optional(),
+      format: nodeFormatSchema,
     }),
   },
+  /** Lets the node write the format that the hosts have agreed on, which must be its newest. */
+  raiseFormat: { input: z.object({ to: countSchema }), output: nodeFormatSchema },
   /** When the node's clock read `clockMs`, those of most hosts were `offsetMs` later. Null if no majority agreed. */
   adviseTime: { input: z.object({ clockMs: z.number(), offsetMs: z.number().nullable() }), output: none },
   /** Stops waiting for the NBD clients that lost their connection to this export. */

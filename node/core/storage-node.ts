@@ -1,4 +1,6 @@
 import { hostsOf, type Point } from '../api/disk.ts';
+import { CloudfsError } from '../api/errors.ts';
+import { FORMAT, type NodeFormat } from '../api/format.ts';
 import type { DiskId, HostId, VersionId } from '../api/ids.ts';
 import type { NodeProcedures } from '../api/node-procedures.ts';
 import type { Handlers } from '../api/procedures.ts';
@@ -59,6 +61,7 @@ export class StorageNode {
     this.#streams = new Streams(host, this.replicas);
     this.#tiering = new Tiering(host, this.replicas);
     const { files } = host.platform;
+    const format = (): NodeFormat => ({ reads: FORMAT, writes: platform.format.version });
     this.procedures = {
       ...replicaProcedures(host, this.replicas),
       ...tierProcedures(host, this.replicas),
@@ -70,7 +73,14 @@ export class StorageNode {
         trouble: host.drive.trouble,
         attached: [...this.#gateway.attached, ...this.#files.mounted],
         clockMs: platform.clock.wallMs(),
+        format: format(),
       }),
+      raiseFormat: async ({ to }) => {
+        if (to !== FORMAT)
+          throw new CloudfsError('invalid', `This node can only change to format ${FORMAT}, not ${to}.`);
+        await platform.format.raise();
+        return format();
+      },
       intake: ({ disk, as, parent }) => this.#streams.prepare(disk, as, parent),
       restore: (input) => restoreReplica(host, this.replicas, input),
       restoreWith: (input) => restoreReplica(host, this.replicas, input),

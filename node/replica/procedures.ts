@@ -28,7 +28,7 @@ type StoreProcedure = 'probeStore' | 'audit' | 'stored' | 'forgetIncarnations' |
 export function replicaProcedures(
   host: Host,
   replicas: Replicas,
-): Omit<Handlers<NodeProcedures>, 'status' | 'intake' | 'release' | StoreProcedure> {
+): Omit<Handlers<NodeProcedures>, 'status' | 'raiseFormat' | 'intake' | 'release' | StoreProcedure> {
   const feed = new ChangeFeed(replicas, host.platform.random.token());
   replicas.watch(({ disk }) => feed.touch(disk));
 

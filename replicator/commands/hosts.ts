@@ -4,6 +4,7 @@ import type { HostAddress, HostInfo } from '../../node/api/cluster-procedures.ts
 import { type DiskId, type HostId, MIN_PREFIX_DIGITS } from '../../node/api/ids.ts';
 import type { Cluster } from '../cluster.ts';
 import { gather } from '../hosts/calls.ts';
+import { formatObjections, formatReadBy, isUnraised } from '../hosts/format-agreement.ts';
 
 /** Asks these nodes how they are, and notes it in the roster. Gives the disks attached through each that is up. */
 export async function probe({ roster, calls }: Cluster, hosts = roster.ids()): Promise<Map<HostId, DiskId[]>> {
@@ -17,9 +18,17 @@ export async function probe({ roster, calls }: Cluster, hosts = roster.ids()): P
 }
 
 export function describeHosts({ roster, wishes }: Cluster): HostInfo[] {
+  const isAnyWaiting = roster.ids().some((id) => isUnraised(roster, id) && !wishes.isDrained(id));
+  const holdUps = isAnyWaiting ? formatObjections({ roster, wishes }) : undefined;
   const hosts = roster.records().map(({ id, address, zone }): HostInfo => {
     const up = roster.isUp(id);
-    const { full = false, trouble = null, freeBytes = null, replicas = null } = up ? (roster.get(id) ?? {}) : {};
+    const {
+      full = false,
+      trouble = null,
+      freeBytes = null,
+      replicas = null,
+      format,
+    } = up ? (roster.get(id) ?? {}) : {};
     return {
       id,
       address,
@@ -30,6 +39,9 @@ export function describeHosts({ roster, wishes }: Cluster): HostInfo[] {
       trouble,
       freeBytes,
       replicas,
+      format: format?.writes ?? null,
+      readsFormat: formatReadBy(roster, id),
+      holdsFormatBack: holdUps?.get(id) ?? null,
     };
   });
   return hosts.sort((a, b) => a.address.localeCompare(b.address, 'en', { numeric: true }));

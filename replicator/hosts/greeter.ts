@@ -120,20 +120,20 @@ export class Greeter extends EventEmitter<GreeterEvents> {
   }
 
   #hear(greeting: Greeting, seenAt: string): void {
-    const { record, node, faulty } = greeting;
+    const { record, node, faulty, reads, gossipDigest } = greeting;
     if (record.id === this.roster.self) return;
     // A host that listens everywhere can only guess its address. Loopback would mislead the hosts that we tell.
     const trustSight = isWildcard(parseAddress(greeting.listen).hostname) && !isLoopback(parseAddress(seenAt).hostname);
     const restarted = this.roster.get(record.id)?.record.stamp !== record.stamp;
     const host = this.roster.meet({ ...record, address: trustSight ? seenAt : record.address });
-    Object.assign(host, { replicatorUp: true, faulty });
+    Object.assign(host, { replicatorUp: true, faulty, replicatorReads: reads, gossipDigest });
     if (node) {
       host.replicas = node.replicas;
       this.roster.noteDrive(record.id, node);
     }
     this.roster.setUp(record.id, node !== null);
     this.#lastContact.set(record.id, this.clock.now());
-    if (greeting.gossipDigest === this.gossiper.digest) this.roster.isPartial = false;
+    if (gossipDigest === this.gossiper.digest) this.roster.isPartial = false;
     // At once: after a power cut, the stored hosts may be all that leads back to the cluster.
     void this.gossiper.store();
     this.emit('greeting', greeting, restarted);

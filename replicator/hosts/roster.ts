@@ -2,6 +2,7 @@ import * as z from 'zod';
 import { addressSchema } from '../../node/api/address.ts';
 import type { HostAddress } from '../../node/api/cluster-procedures.ts';
 import { CloudfsError } from '../../node/api/errors.ts';
+import { FORMAT, type NodeFormat } from '../../node/api/format.ts';
 import { countSchema, hostIdSchema, type DiskId, type HostId } from '../../node/api/ids.ts';
 import { digestOf } from '../digest.ts';
 import type { ReplicatorClock } from '../platform.ts';
@@ -30,9 +31,13 @@ export interface KnownHost {
   spareBytes: number | null;
   replicas: number | null;
   faulty: DiskId[];
+  /** Its node's. This and the next two are null until the host itself has spoken. */
+  format: NodeFormat | null;
+  replicatorReads: number | null;
+  gossipDigest: string | null;
 }
 
-type DriveReport = Pick<KnownHost, 'full' | 'trouble' | 'freeBytes' | 'spareBytes'>;
+type DriveReport = Pick<KnownHost, 'full' | 'trouble' | 'freeBytes' | 'spareBytes' | 'format'>;
 
 function unheard(record: HostRecord, downSince: number): KnownHost {
   return {
@@ -45,6 +50,9 @@ function unheard(record: HostRecord, downSince: number): KnownHost {
     spareBytes: null,
     replicas: null,
     faulty: [],
+    format: null,
+    replicatorReads: null,
+    gossipDigest: null,
   };
 }
 
@@ -70,7 +78,7 @@ export class Roster {
   ) {
     this.self = own.id;
     this.#startedAt = clock.now();
-    this.meet(own).replicatorUp = true;
+    Object.assign(this.meet(own), { replicatorUp: true, replicatorReads: FORMAT });
   }
 
   get digest(): string {
@@ -105,8 +113,8 @@ export class Roster {
     }
   }
 
-  noteDrive(id: HostId, { full, trouble, freeBytes, spareBytes }: DriveReport): void {
-    Object.assign(this.#hosts.get(id) ?? {}, { full, trouble, freeBytes, spareBytes });
+  noteDrive(id: HostId, { full, trouble, freeBytes, spareBytes, format }: DriveReport): void {
+    Object.assign(this.#hosts.get(id) ?? {}, { full, trouble, freeBytes, spareBytes, format });
   }
 
   isSick(id: HostId): boolean {

@@ -1,4 +1,5 @@
 import { CloudfsError } from '../../node/api/errors.ts';
+import { nodeFormatSchema } from '../../node/api/format.ts';
 import { StorageNode } from '../../node/core/storage-node.ts';
 import { storeHandlers } from '../../node/core/store-handlers.ts';
 import { Disk } from './disk.ts';
@@ -28,6 +29,8 @@ export class Machine extends Program {
   node;
   /** Only in a world that gives it one. */
   replicator;
+  /** Its node claims to read no more than the first release did. */
+  seemsOld = false;
   hasPower = true;
   clockRate = 1;
   clockOffsetMs = 0;
@@ -104,6 +107,10 @@ export class Machine extends Program {
   /** What answers the replicators' calls under this prefix, if it is ready to. */
   handlersAt(prefix) {
     if (prefix === '/peer') return this.replicator.handlers?.peers;
+    if (prefix === '/node' && this.node && this.seemsOld) {
+      const { procedures } = this.node;
+      return { ...procedures, status: () => ({ ...procedures.status(), format: nodeFormatSchema.parse(undefined) }) };
+    }
     if (prefix === '/node' || !this.node) return this.node?.procedures;
     const library = { describe: async () => ({ kind: 'disk', size: SOURCE.size, version: '5'.repeat(40) }) };
     return storeHandlers({ storage: this.node, library });

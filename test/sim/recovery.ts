@@ -1,3 +1,4 @@
+import { FORMAT } from '../../node/api/format.ts';
 import { tolerate } from './calls.ts';
 import { Client } from './client.ts';
 import { REGION_SECTORS, REGIONS, Violation } from './layout.ts';
@@ -50,6 +51,11 @@ export class Recovery {
     if (disks.length > 0) world.count('rebuilds away from a sick drive');
   }
 
+  demandNewFormat() {
+    const { machines } = this.world;
+    return this.demand('every host has the new format', () => machines.every(({ disk }) => disk.format === FORMAT));
+  }
+
   async demandAll() {
     const { world } = this;
     const { operator, machines, store } = world;
@@ -60,6 +66,7 @@ export class Recovery {
     await this.#removeAll(operator.disks.filter(({ removed }) => removed));
     for (const disk of operator.liveDisks) await this.#inTime(`disk ${disk.id} checks out`, () => this.#verify(disk));
     await this.#demandCleanStatus();
+    await this.demandNewFormat();
     // The store would have the block, and `force` hides from the model where a version ends.
     const [disk] = operator.liveDisks;
     if (world.random.chance(0.2) && !store && !world.model.forced.has(disk.id)) {

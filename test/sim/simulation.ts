@@ -1,3 +1,4 @@
+import { BASE_FORMAT } from '../../node/api/format.ts';
 import { durablyStored } from '../../node/engine/tier-state.ts';
 import { tolerate } from './calls.ts';
 import { Client } from './client.ts';
@@ -54,6 +55,7 @@ class World {
   lastValue = 0;
   counts = {};
   isCalm = false;
+  firstFormat = BASE_FORMAT;
   #running = 0;
 
   constructor(seed, { log, tracesMessages, tiered }) {
@@ -108,6 +110,7 @@ class World {
 
   async run() {
     const { scheduler, random, machines, operator, recovery } = this;
+    const lastUpgraded = random.chance(0.2) ? Object.assign(random.pick(machines), { seemsOld: true }) : undefined;
     await Promise.all(machines.map((machine) => machine.start()));
     for (const { replicator } of machines) scheduler.spawn(() => replicator.start());
     let hosts = [];
@@ -118,6 +121,10 @@ class World {
       areAllUp,
       async () => (hosts = await operator.run('hosts', {}, machines[0])),
     );
+    if (lastUpgraded) {
+      this.count('runs with an upgrade');
+      scheduler.after(random.between(0.1, 0.7) * FAULTY_MS, () => (lastUpgraded.seemsOld = false));
+    } else await recovery.demandNewFormat();
     await operator.create(this.replicaCount, this.store !== undefined && random.chance(0.7), machines[0]);
     this.#every(100, () => this.statusWatch.sample());
     this.#every(20, () => this.#inspect());

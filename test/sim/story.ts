@@ -13,19 +13,20 @@ const STORY_LIMIT_MS = 100_000;
 
 /** A simulated cluster with no faults of its own, for tests that tell one story in simulated time. */
 class Cluster {
-  constructor({ hosts = 3, seed = 1, policy, limits, keepsKeys = false }) {
+  constructor({ hosts = 3, seed = 1, policy, limits, keepsKeys = false, firstFormat }) {
     this.random = new Random(seed);
     this.scheduler = new Scheduler();
     this.policy = { ...POLICY, ...policy };
     this.limits = limits;
+    this.firstFormat = firstFormat;
     this.machines = Array.from({ length: hosts }, (_, index) => new Machine(this, index));
     this.network = new Network(this);
     this.store = Object.assign(new Store(this), { keepsKeys });
   }
 
   /** Gives every host its replicator, and resolves once each sees all the others. */
-  async startReplicators() {
-    this.repairAfterMs = 600_000;
+  async startReplicators(repairAfterMs = 600_000) {
+    this.repairAfterMs = repairAfterMs;
     await Promise.all(this.machines.map((machine) => (machine.replicator = new Replicator(machine)).start()));
     for (const { replicator } of this.machines)
       await this.until(async () => (await replicator.command('hosts')).length === this.machines.length);

@@ -16,6 +16,10 @@ export const status = listingCommand(
   const others = disks.filter(({ health }) => health !== 'healthy');
   print(`Hosts: ${hosts.filter(({ state }) => state === 'up').length} of ${hosts.length} up`);
   print(`Disks: ${disks.length - others.length} of ${disks.length} healthy`);
+  const holdUps = hosts.flatMap(({ id, address, holdsFormatBack }) =>
+    holdsFormatBack === null ? [] : `${shortId(id)} (${address}) ${holdsFormatBack}`,
+  );
+  if (holdUps.length > 0) print(`The new format is held back: ${holdUps.join('; ')}`);
   if (others.length > 0) {
     print('');
     printDisks(others);
