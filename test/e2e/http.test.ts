@@ -1,11 +1,12 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { cp, mkdir, readdir, readFile, stat, writeFile } from 'node:fs/promises';
+import { cp, mkdir, readFile, writeFile } from 'node:fs/promises';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { beforeEach, describe, expect, test } from 'vitest';
 import { FORMAT } from '../../node/api/format.ts';
 import { needs, output, Program, run, skipUnless, startCluster, waitFor } from './helpers/cluster.ts';
+import { listing } from './helpers/listing.ts';
 import { curl, CURL, pipe } from './helpers/curl.ts';
 
 const MiB = 2 ** 20;
@@ -36,12 +37,6 @@ async function expectBytes(host, rev, offset, data) {
 }
 
 /** Every file with its size and time of change. */
-async function listing(directory) {
-  const names = (await readdir(directory, { recursive: true })).sort();
-  const describeFile = async (name) => stat(join(directory, name)).then(({ size, mtimeMs }) => [name, size, mtimeMs]);
-  return Promise.all(names.map(describeFile));
-}
-
 async function expectRefusal(host, command, message, expectedStatus = 1) {
   const { status, stderr } = await host.spawn(command).ended;
   expect(stderr).toMatch(message);

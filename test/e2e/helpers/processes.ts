@@ -42,7 +42,7 @@ export class Program {
   constructor([command, ...args]: string[], { env, cwd, input }: RunOptions = {}) {
     const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith('CLOUDFS_'));
     // CloudFS stops when its IPC channel closes, so it cannot outlive a test run that is killed.
-    const channel = args.includes(CLOUDFS[1]) ? (['ipc'] as const) : [];
+    const channel = args.some((arg) => arg.endsWith('/dist/bin/cloudfs.js')) ? (['ipc'] as const) : [];
     this.child = spawn(command, args, {
       cwd,
       env: { ...Object.fromEntries(inherited), ...env },
