@@ -5,6 +5,7 @@ import type { ServedHandlers } from '../node/host/server.ts';
 import type { Cluster } from './cluster.ts';
 import { commandHandlers } from './commands/handlers.ts';
 import { watchClock } from './hosts/clocks.ts';
+import { FormatRaiser } from './hosts/format-agreement.ts';
 import { Joiner } from './hosts/joiner.ts';
 import { Mirrors } from './mirrors.ts';
 import { peerHandlers } from './peer-handlers.ts';
@@ -50,6 +51,7 @@ function logHostChanges(cluster: Cluster): void {
 
 function keepInTouch(cluster: Cluster, joiner: Joiner): void {
   const { local, greeter, gossiper, dht, clock, signal } = cluster;
+  const raiser = new FormatRaiser(cluster);
   local.on('node', () => void greeter.greetAll());
   repeat(cluster, EAGER_WATCH_MS, async () => {
     await local.refresh();
@@ -57,6 +59,7 @@ function keepInTouch(cluster: Cluster, joiner: Joiner): void {
   });
   repeat(cluster, TICK_MS, async () => {
     greeter.tick();
+    raiser.tick();
     await gossiper.store();
   });
   repeat(cluster, TICK_MS / 2, () => dht.spread());
@@ -66,9 +69,10 @@ function keepInTouch(cluster: Cluster, joiner: Joiner): void {
 /** Resolves once the other hosts have been greeted. The work goes on until the cluster's signal aborts. */
 export async function runReplicator(cluster: Cluster, options: RunOptions): Promise<void> {
   const { roster, greeter, gossiper, local, dht, clock, logger } = cluster;
-  const joiner = new Joiner(options.join, await gossiper.load(), roster, greeter, logger);
+  const formerAddress = await gossiper.load();
+  const joiner = new Joiner(options.join, formerAddress, roster, greeter, logger);
   roster.hearOf(options.hints.map(([id, address]) => ({ id, address, zone: null, stamp: 0 })));
-  roster.isPartial = options.join.length > 0 && roster.ids().length === 1;
+  roster.isPartial = options.join.length > 0 && (roster.ids().length === 1 || formerAddress === undefined);
   const mirrors = new Mirrors(cluster);
   await mirrors.load();
   const repairQueue = startRepair(cluster, options.repairAfterMs);
