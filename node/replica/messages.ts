@@ -4,6 +4,8 @@ import { countSchema, diskIdSchema, tokenSchema } from '../api/ids.ts';
 import { raftMessageSchema } from './raft/messages.ts';
 import { runSchema } from './runs.ts';
 
+export const MAX_SUSPECTS = 64;
+
 const disk = diskIdSchema;
 const incarnation = incarnationSchema;
 
@@ -23,7 +25,12 @@ export const replicaMessageSchema = z.discriminatedUnion('type', [
   /** Asks an idle primary to make its log durable, and to tell its followers. */
   z.object({ type: z.literal('announce'), disk }),
   /** Asks the primary to audit the store, and to read these objects. The sender has the log from `from` on. */
-  z.object({ type: z.literal('suspects'), disk, objects: z.array(z.string().max(256)).max(64), from: countSchema }),
+  z.object({
+    type: z.literal('suspects'),
+    disk,
+    objects: z.array(z.string().max(256)).max(MAX_SUSPECTS),
+    from: countSchema,
+  }),
   z.object({ type: z.literal('removed'), disk }),
   z.object({ type: z.literal('superseded'), disk, incarnation }),
   /** A call that succeeds if the replica can open its encrypted disk. */

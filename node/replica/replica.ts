@@ -13,6 +13,7 @@ import type { Storage } from '../engine/storage.ts';
 import { Volume } from '../engine/volume.ts';
 import { Consensus, type Owner } from './consensus.ts';
 import type { Host } from './host.ts';
+import { MAX_SUSPECTS } from './messages.ts';
 import { MemberPeers } from './peers.ts';
 import type { Primary } from './primary.ts';
 import type { RecordFields, ReplicaRecord } from './record.ts';
@@ -20,7 +21,6 @@ import type { StoredLog, TierPort, Uploads } from './tier-port.ts';
 import { Maintenance } from './maintenance.ts';
 
 const RETRY_MS = 2000;
-const MAX_SUSPECTS = 64;
 const NO_INCARNATION: Incarnation = { generation: 0, token: '0'.repeat(16) };
 const OPEN_CONDITIONS: RecordFields['condition'][] = ['tentative', 'member', 'copy', 'frozen'];
 

@@ -1,8 +1,10 @@
 // The object store as one job uses it: sealed, cancellable, and with twins.
 import { setMaxListeners } from 'node:events';
 import pLimit from 'p-limit';
+import type * as z from 'zod';
 import { CloudfsError, codeOf } from '../../api/errors.ts';
 import type { Host } from '../../replica/host.ts';
+import { parseJson } from '../../platform/format.ts';
 import type { SealedStore } from '../../platform/store/sealed-store.ts';
 import { type ByteRange, listTwice } from '../../platform/store/store.ts';
 import { TWIN } from './names.ts';
@@ -66,6 +68,11 @@ export class Bucket {
 
   salvage(name: string, contentBytes: number): Promise<{ content: Buffer; gaps: ByteRange[] }> {
     return this.sealed.salvage(name, contentBytes, this.signal);
+  }
+
+  /** From the object, or else its twin. */
+  async getJson<Schema extends z.ZodType>(schema: Schema, name: string): Promise<z.output<Schema>> {
+    return parseJson(schema, await this.getEither(name), `The object ${name}`);
   }
 
   async putJson(name: string, value: object): Promise<void> {

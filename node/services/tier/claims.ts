@@ -3,7 +3,6 @@ import * as z from 'zod';
 import { CloudfsError, codeOf } from '../../api/errors.ts';
 import type { Token } from '../../api/ids.ts';
 import type { Lineage } from '../../engine/log/tiering.ts';
-import { parseJson } from '../../platform/format.ts';
 import { type Bucket, unlessMissing } from './bucket.ts';
 import {
   claimsOf,
@@ -32,7 +31,7 @@ const claimSchema = z.array(z.string());
 const ATTEMPTS = 16;
 
 export async function readClaim(bucket: Bucket, name: string): Promise<string[]> {
-  return parseName(name).order === REMOVED ? [] : parseJson(claimSchema, await bucket.get(name), `The object ${name}`);
+  return parseName(name).order === REMOVED ? [] : bucket.getJson(claimSchema, name);
 }
 
 /** A family's claims at one moment. What they leave uncovered stays so for ever. */

@@ -101,7 +101,7 @@ export class Journal {
 
   /** Every object below this order is in the manifest already, or never will be. */
   get settledOrder(): string {
-    const pending = [...this.#batches].flatMap((names) => [...names]).map((name) => parseName(name).order);
+    const pending = this.#pending.map((name) => parseName(name).order);
     return [this.stored?.manifest ?? '', ...pending].sort()[0] ?? '';
   }
 
@@ -205,7 +205,7 @@ export class Journal {
       const manifests = await this.#list(order);
       if (!manifests.includes(manifest.name + TWIN))
         throw new CloudfsError('unavailable', 'The store has not taken the second copy of the manifest.');
-      const needed = [...namesIn(manifest), ...[...this.#batches].flatMap((names) => [...names])];
+      const needed = [...namesIn(manifest), ...this.#pending];
       await claim(this.bucket, this.family, { lineage: this.lineage, manifests }, order, needed);
     });
   }
@@ -214,6 +214,11 @@ export class Journal {
     return this.#commits.run(async () => {
       if (this.stored) await this.#log({ ...this.stored, ...notes });
     });
+  }
+
+  /** The names in all batches. */
+  get #pending(): string[] {
+    return [...this.#batches].flatMap((names) => [...names]);
   }
 
   /** The lineage's manifests, unless they show a rival. `order` is the highest that this journal has used. */

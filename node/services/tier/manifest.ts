@@ -2,7 +2,7 @@ import * as z from 'zod';
 import { CloudfsError } from '../../api/errors.ts';
 import { countSchema, type LogAddress, type Token, tokenSchema } from '../../api/ids.ts';
 import type { Lineage } from '../../engine/log/tiering.ts';
-import { damaged, parseJson } from '../../platform/format.ts';
+import { damaged } from '../../platform/format.ts';
 import { lastAtMost } from '../../platform/search.ts';
 import { stateSchema } from '../../engine/state.ts';
 import { rootSchema } from '../../engine/storage.ts';
@@ -82,16 +82,8 @@ export interface Manifest extends Contents {
 
 export const NO_CONTENTS: Contents = { end: 0, version: null, objects: [] };
 
-async function readJson<Schema extends z.ZodType>(
-  bucket: Bucket,
-  schema: Schema,
-  name: string,
-): Promise<z.output<Schema>> {
-  return parseJson(schema, await bucket.getEither(name), `The object ${name}`);
-}
-
 export async function readManifestFile(bucket: Bucket, name: string): Promise<ManifestFile & { name: string }> {
-  return { ...(await readJson(bucket, fileSchema, name)), name };
+  return { ...(await bucket.getJson(fileSchema, name)), name };
 }
 
 /** The pages that it shares with `known` are not fetched again. */
@@ -101,7 +93,7 @@ export async function loadManifest(bucket: Bucket, name: string, known?: Manifes
   const have = new Map(known?.pages.map((page) => [page.name, page]));
   const pages: ObjectPage[] = [];
   for (const page of names) {
-    pages.push(have.get(page) ?? { name: page, objects: await readJson(bucket, z.array(objectSchema), page) });
+    pages.push(have.get(page) ?? { name: page, objects: await bucket.getJson(z.array(objectSchema), page) });
   }
   return { ...rest, pages, objects: [...pages.flatMap(({ objects }) => objects), ...tail] };
 }
