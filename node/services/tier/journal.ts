@@ -221,14 +221,17 @@ export class Journal {
     return [...this.#batches].flatMap((names) => [...names]);
   }
 
-  /** The lineage's manifests, unless they show a rival. `order` is the highest that this journal has used. */
-  async #list(order: string): Promise<string[]> {
+  /**
+   * The lineage's manifests, unless they show a rival. `order` is the highest that this journal has used. `withdraw` comes
+   * before the fork, which ends this journal's access to the store.
+   */
+  async #list(order: string, withdraw?: () => Promise<void>): Promise<string[]> {
     const names = await this.bucket.list(manifestsOf(this.lineage));
     const hasRival = goesBeyond(names, this.stored?.manifest ?? '') || parseName(names.at(-1) ?? '').order > order;
     if (!hasRival) return names;
     // They may as well be a successor's. A lease that is renewed after they were seen rules that out.
     await this.primary.current();
-    await this.bucket.delete([manifestsOf(this.lineage) + order]);
+    await withdraw?.();
     const { members } = this.primary.volume.state;
     // An earlier release would pass over the fork, and take the new lineage's manifests for the old one's.
     const old = hostsOf(members).find((member) => member !== this.host.id && !this.host.runs.seenOf(member));
@@ -261,10 +264,11 @@ export class Journal {
     const manifest = { ...summary, name: manifestsOf(lineage) + order, objects, pages };
     const file = { ...summary, pages: pages.map(({ name }) => name), tail: layout.tail };
     await bucket.putJson(manifest.name, file);
-    const listed = await this.#list(order);
+    const withdraw = (): Promise<void> => bucket.delete([manifest.name]);
+    const listed = await this.#list(order, withdraw);
     if (before && !isRecommit && !listed.some((name) => name.startsWith(before.name))) {
       this.isAstray = true;
-      await bucket.delete([manifest.name]);
+      await withdraw();
       throw new CloudfsError('unavailable', ASTRAY);
     }
     await this.#log({

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { orderOf, TWIN, withoutTwin } from '../../../../../node/services/tier/names.ts';
 import { Machine } from '../../../machine.ts';
 import { evicted, fill, logOf, restore, SIZE, storedDisk, tier, tieredStory } from './helpers.ts';
 
@@ -127,4 +128,20 @@ test('an original that is forced and removed leaves what its copy has stored', (
     await cluster.change(disk, { kind: 'remove' });
     await cluster.scheduler.sleep(30_000);
     expect(await other.readAll(copy, disk)).toEqual(content);
+  }));
+
+test('a rival that shows between a commit and its claim does not cost the manifest that the log names', () =>
+  tieredStory({ ...NO_HISTORY, hosts: 1 }, async (cluster, a) => {
+    const { disk } = await storedDisk(cluster, [a]);
+    await cluster.scheduler.sleep(10_000);
+    const { store } = cluster;
+    let logged;
+    store.onChange = (kind, name) => {
+      if (logged || kind !== 'put' || !/^manifests.*twin$/.test(name)) return;
+      logged = withoutTwin(name);
+      store.objects.set(logged.replace(/[^/]+$/, orderOf(99, 0, 'f'.repeat(16))), store.objects.get(name));
+    };
+    await a.ask('collect', { disk }).catch(() => undefined);
+    await cluster.until(async () => (await logOf(a, disk)).tier.forked);
+    expect(store.names(logged)).toEqual([logged, logged + TWIN]);
   }));
