@@ -117,8 +117,11 @@ export class Evictor {
   /** Only the first voter reads every byte back. If one is wrong, it still has them all to mend with. */
   async #isInStore(replica: Replica, { start, end }: Span): Promise<boolean> {
     const checked = new Set<string>();
-    for (const { reader, to } of this.#readersOf(replica, end)) {
-      const isThorough = reader.volume?.state.members.voters[0]?.host === this.host.id;
+    const readers = this.#readersOf(replica, end)
+      .map((each) => ({ ...each, isThorough: each.reader.volume?.state.members.voters[0]?.host === this.host.id }))
+      // A whole read spares the later readers their check. A check of the ends must not spare them a whole read.
+      .sort((a, b) => Number(b.isThorough) - Number(a.isThorough));
+    for (const { reader, to, isThorough } of readers) {
       // A branch that has stored nothing yet reads its parent's objects.
       const stored = reader.volume?.state.tier?.stored;
       const upTo = reader === replica ? to : Math.min(to, stored?.head ? stored.end : 0);

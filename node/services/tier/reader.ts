@@ -112,7 +112,7 @@ export class StoreReader implements Remote {
   /**
    * Whether this host, with its own settings, can read [from, to) back from the store at present, and no rival may delete
    * it there. Downloads cost money, so unless it `isThorough`, it reads only the ends of each object. `checked` has the
-   * objects that others have tried already.
+   * objects that others have tried already, after they saw to the keys.
    */
   async holds(from: LogAddress, to: LogAddress, isThorough: boolean, checked = new Set<string>()): Promise<boolean> {
     const state = this.state();
@@ -133,7 +133,7 @@ export class StoreReader implements Remote {
     const bad: string[] = [];
     const { sealed } = this.#bucket;
     // This host has the key in memory, which says nothing of the store.
-    await sealed.keys.mend();
+    if (checked.size === 0) await sealed.keys.mend();
     const check = async ({ name, contentBytes, storedBytes }: StoredObject): Promise<void> => {
       if (checked.has(name)) return;
       await (isThorough ? sealed.get(name, undefined, storedBytes) : sealed.checkEnds(name, contentBytes, storedBytes));

@@ -1,4 +1,6 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
+import { FRAME_BYTES } from '../../../../../node/platform/store/sealed.ts';
+import { SMALL_LIMITS } from '../../../machine.ts';
 import { Store } from '../../../store.ts';
 import { evicted, expectRestores, fill, holdBack, KiB, logOf, SIZE, storedDisk, tier, tieredStory } from './helpers.ts';
 
@@ -232,4 +234,42 @@ test('the last segment is evicted too when another entry comes between its uploa
     const { put } = cluster.store.requests;
     await cluster.scheduler.sleep(60_000);
     expect(cluster.store.requests.put).toBe(put);
+  }));
+
+/** A parent and its branch, all stored and nothing evicted. `b` is the first voter of the branch only. */
+function familyStory(tell) {
+  // An object of one frame is always read whole.
+  const limits = { ...SMALL_LIMITS, segmentBytes: 4 * FRAME_BYTES };
+  return tieredStory(
+    { hosts: 2, limits, policy: { cache: { memoryBytes: 0, diskBytes: 2 ** 30 } } },
+    async (cluster, a, b) => {
+      const { disk } = await storedDisk(cluster, [a, b]);
+      await cluster.until(async () => (await logOf(b, disk)).durable >= (await logOf(a, disk)).head.address);
+      await tier(cluster, await cluster.branch([b, a], disk));
+      await cluster.scheduler.sleep(10_000);
+      return tell(cluster, a, b);
+    },
+  );
+}
+
+test("a branch's first voter reads whole what the parent beside it has checked only the ends of", () =>
+  familyStory(async (cluster, a, b) => {
+    const large = cluster.store.names('disks/').filter((name) => cluster.store.objects.get(name).length > FRAME_BYTES);
+    expect(large.length).toBeGreaterThan(4);
+    const get = vi.spyOn(b.node.host.objects, 'get');
+    cluster.policy.cache.diskBytes = 0;
+    await cluster.until(() => b.disk.fileBytes() < 32 * KiB);
+    expect(get.mock.calls.map(([name]) => name)).toEqual(expect.arrayContaining(large));
+  }));
+
+test('the keys are checked once for a segment, however many branches share it', () =>
+  familyStory(async (cluster, a) => {
+    const mend = vi.spyOn(a.node.host.objects.keys, 'mend');
+    const segments = () => a.disk.filePaths().filter((path) => path.endsWith('.log')).length;
+    const before = segments();
+    cluster.policy.cache.diskBytes = 0;
+    await evicted(cluster);
+    await cluster.scheduler.sleep(5000);
+    expect(mend.mock.calls.length).toBeGreaterThan(0);
+    expect(mend.mock.calls.length).toBeLessThanOrEqual(before - segments());
   }));
