@@ -157,7 +157,10 @@ export class Uploader {
     this.hurry();
   }
 
-  /** Checks the store, and mends it. What cannot be mended is noted in the log. */
+  /**
+   * Checks the store, and mends it. What cannot be mended is noted in the log. A listing leaves out the keys, which all
+   * disks share: `status` has each host see to them once.
+   */
   audit(depth: AuditDepth, spend: Spend = () => nextTurn(this.host.platform.clock)): Promise<Scrub> {
     const { journal } = this.#upload;
     const audit = async (): Promise<Scrub> => {
@@ -168,7 +171,7 @@ export class Uploader {
           `The disk is not in the store yet. ${this.fault ?? 'Try again when it is.'}`,
         );
       this.#doubts = undefined;
-      let healed = await journal.bucket.sealed.keys.mend();
+      let healed = depth === 'list' ? 0 : await journal.bucket.sealed.keys.mend();
       if (!(await journal.checkManifest())) {
         await (journal.isAstray ? this.#recover() : journal.commit((contents) => contents));
         healed++;
@@ -219,7 +222,7 @@ export class Uploader {
 
   /** A follower with the wrong store would otherwise have the right one listed without end. */
   async #auditInTurn(): Promise<void> {
-    const { healed } = await this.audit('list');
+    const healed = (await this.#upload.journal.bucket.sealed.keys.mend()) + (await this.audit('list')).healed;
     this.#auditRestMs = healed > 0 ? 0 : Math.min(Math.max(2 * this.#auditRestMs, RETRY_MS.first), AUDIT_REST_MS);
     this.#audits.notBefore = this.host.platform.clock.now() + this.#auditRestMs;
   }

@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { Machine } from '../../../machine.ts';
 import { evicted, expectRestores, fill, KiB, logOf, restore, SIZE, storedDisk, tier, tieredStory } from './helpers.ts';
 
@@ -295,4 +295,21 @@ test('nothing is evicted under a key that the store has lost', () =>
     await evicted(cluster);
     a.kill();
     await expectRestores(cluster, disk, content);
+  }));
+
+test('status mends the keys once on a host, however many disks it has, and an idle disk does so hourly', () =>
+  tieredStory({ hosts: 2, keepsKeys: true }, async (cluster, a) => {
+    for (let count = 0; count < 3; count++) await tier(cluster, await cluster.create([a], SIZE));
+    await cluster.startReplicators();
+    await cluster.scheduler.sleep(10_000);
+    const keys = () => cluster.store.names('keys/');
+    const mend = vi.spyOn(a.node.host.objects.keys, 'mend');
+    cluster.store.objects.delete(keys()[0]);
+    expect(await a.replicator.command('status')).toMatchObject({ healthy: true });
+    expect([mend.mock.calls.length, keys().length]).toEqual([1, 2]);
+    cluster.store.objects.delete(keys()[0]);
+    a.kill();
+    a.clockOffsetMs = 3_600_000;
+    await a.start();
+    await cluster.until(() => keys().length === 2, 610_000);
   }));
