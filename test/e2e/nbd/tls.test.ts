@@ -3,15 +3,15 @@ import { appendFile, chmod, copyFile, readFile, writeFile } from 'node:fs/promis
 import { join } from 'node:path';
 import { pino } from 'pino';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { Command, Magic, Option, OptionError } from '../../../../node/frontends/nbd/protocol.ts';
-import { MAX_NBD_STRANGERS, NbdServer } from '../../../../node/frontends/nbd/server.ts';
-import { STRANGER_MS } from '../../../../node/frontends/listeners/server.ts';
-import { makeCertificates, makeKeys, qemuIo } from '../../../e2e/access/credentials.ts';
-import { counted, NbdClient, pack } from '../../../e2e/helpers/nbd-client.ts';
-import { needs } from '../../../e2e/helpers/needs.ts';
-import { reservePorts } from '../../../e2e/helpers/ports.ts';
-import { output, run } from '../../../e2e/helpers/processes.ts';
-import { DISK_BYTES, MIB, startServer } from './memory-server.ts';
+import { Command, Magic, Option, OptionError } from '../../../node/frontends/nbd/protocol.ts';
+import { MAX_NBD_STRANGERS, NbdServer } from '../../../node/frontends/nbd/server.ts';
+import { STRANGER_MS } from '../../../node/frontends/listeners/server.ts';
+import { makeCertificates, makeKeys, qemuIo } from '../access/credentials.ts';
+import { counted, NbdClient, pack } from '../helpers/nbd-client.ts';
+import { needs } from '../helpers/needs.ts';
+import { reservePorts } from '../helpers/ports.ts';
+import { output, run } from '../helpers/processes.ts';
+import { DISK_BYTES, MIB, startServer } from '../../unit/frontends/nbd/memory-server.ts';
 
 /** Loopback is not trusted, so every client is a stranger unless `allow` says otherwise. */
 async function serve(files, allow = []) {

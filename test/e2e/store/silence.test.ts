@@ -2,11 +2,11 @@ import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
-import { WebSite } from '../../../../node/services/publish/web.ts';
-import { waitFor } from '../../../e2e/helpers/wait.ts';
-import { MOCK_ENV } from '../../../e2e/store/mock-s3.ts';
-import { open } from '../../../e2e/store/stores.ts';
-import { serve } from '../../../e2e/store/web-server.ts';
+import { WebSite } from '../../../node/services/publish/web.ts';
+import { waitFor } from '../helpers/wait.ts';
+import { MOCK_ENV } from './mock-s3.ts';
+import { open } from './stores.ts';
+import { serve } from './web-server.ts';
 
 const [KIB, MIB] = [2 ** 10, 2 ** 20];
 const ONE_TRY = { timeoutMs: 600, backOffMs: 1, tries: 1 };
@@ -14,10 +14,7 @@ const ONE_TRY = { timeoutMs: 600, backOffMs: 1, tries: 1 };
 /** An S3 store, an Azure one and a web site, all on one server. Its pauses are the slow link. */
 async function clientsOf(listener, patience = ONE_TRY, bandwidth?) {
   // The SDKs take longer to load than these requests may be silent.
-  await Promise.all([
-    import('../../../../node/platform/store/s3.ts'),
-    import('../../../../node/platform/store/azure.ts'),
-  ]);
+  await Promise.all([import('../../../node/platform/store/s3.ts'), import('../../../node/platform/store/azure.ts')]);
   const { url: endpoint } = await serve(listener);
   const stores = ['s3://bucket', 'azure://bucket'].map((url) =>
     open({ url, endpoint, env: MOCK_ENV, bandwidth }, patience),

@@ -4,8 +4,8 @@ import { join } from 'node:path';
 import { expect, test, type TestContext } from 'vitest';
 import { checksumsFor } from '../../../cli/images/origin.ts';
 import { SourceOpener } from '../../../cli/images/source.ts';
-import { needs } from '../../e2e/helpers/needs.ts';
-import { output, Program, temporaryDirectory } from '../../e2e/helpers/processes.ts';
+import { needs } from '../helpers/needs.ts';
+import { output, Program, temporaryDirectory } from '../helpers/processes.ts';
 
 const TOOLS = { 'qemu-img': 'qemu-utils', 'mkfs.ext4': 'e2fsprogs', sfdisk: 'fdisk', bsdtar: 'libarchive-tools' };
 const { signal } = new AbortController();

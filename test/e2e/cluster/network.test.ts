@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { dial } from '../../../node/host/link/dial.ts';
 import { encodeFrame, FrameDecoder, HEARTBEAT } from '../../../node/platform/peer/frames.ts';
-import { closed, relay, startHost } from './hosts.ts';
+import { closed, relay, startHost } from '../../unit/host/hosts.ts';
 
 const patiently = { timeout: 15_000 };
 const bytesOf = (frame) => Buffer.concat([frame.start, ...frame.payload]);

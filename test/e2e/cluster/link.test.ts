@@ -9,7 +9,7 @@ import { refuseCopy } from '../../../node/host/link/duplicates.ts';
 import { credentialsOf } from '../../../node/host/link/link.ts';
 import { MAX_STRANGERS } from '../../../node/host/link/listener.ts';
 import { MAGIC, preamble, record } from '../../../node/host/link/wire.ts';
-import { closed, freeAddress, KEY, rawSocket, relay, scratch, serveTcp, startHost } from './hosts.ts';
+import { closed, freeAddress, KEY, rawSocket, relay, scratch, serveTcp, startHost } from '../../unit/host/hosts.ts';
 
 const http = { purpose: 'http' };
 const futurePreamble = Buffer.concat([MAGIC, Buffer.from([0, 99])]);

@@ -2,9 +2,9 @@ import { randomBytes } from 'node:crypto';
 import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { needs } from '../../../e2e/helpers/needs.ts';
-import { output, run } from '../../../e2e/helpers/processes.ts';
-import { DISK_BYTES, MIB, startServer } from './memory-server.ts';
+import { needs } from '../helpers/needs.ts';
+import { output, run } from '../helpers/processes.ts';
+import { DISK_BYTES, MIB, startServer } from '../../unit/frontends/nbd/memory-server.ts';
 
 test('nbdinfo lists the exports with their features', async (context) => {
   needs(context, 'nbdinfo', 'libnbd-bin');

@@ -1,10 +1,10 @@
 import fs from 'node:fs';
 import { expect, test } from 'vitest';
-import { ROOT } from '../../../../node/services/files/file-system.ts';
-import { temporaryDirectory } from '../../../e2e/helpers/processes.ts';
-import { Random } from '../../../sim/random.ts';
-import { localFileSystem } from './local.ts';
-import { ADMIN, contentOf, entriesOf, expectNoLeak, walk } from './trees.ts';
+import { ROOT } from '../../../node/services/files/file-system.ts';
+import { temporaryDirectory } from '../helpers/processes.ts';
+import { Random } from '../../sim/random.ts';
+import { localFileSystem } from '../../unit/services/files/local.ts';
+import { ADMIN, contentOf, entriesOf, expectNoLeak, walk } from '../../unit/services/files/trees.ts';
 
 const SEEDS = Number(process.env.SEEDS ?? 4);
 const STEPS = 1500;
