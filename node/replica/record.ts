@@ -64,18 +64,20 @@ export class ReplicaRecord {
   /** Undefined if the file is missing, or both slots are damaged. */
   static async load(files: Files, directory: string): Promise<ReplicaRecord | undefined> {
     const path = `${directory}/replica`;
-    let best: z.infer<typeof slotSchema> | undefined;
+    const slots: z.infer<typeof slotSchema>[] = [];
     for (const position of [0, SLOT_BYTES]) {
       try {
         const bytes = Buffer.alloc(SLOT_BYTES);
         await files.read(path, bytes, position);
-        const slot = unsealJson(slotSchema, bytes, path);
-        if (!best || slot.serial > best.serial) best = slot;
+        slots.push(unsealJson(slotSchema, bytes, path));
       } catch (error) {
         if (!['damaged', 'ENOENT', 'EIO'].includes(codeOf(error) ?? '')) throw error;
       }
     }
+    const [best, other] = slots.sort((a, b) => b.serial - a.serial);
     if (!best) return undefined;
+    // Only its copy shows that a save was synced. Without one, it may be in the page cache alone.
+    if (other?.serial !== best.serial) await Promise.all([files.sync(path), files.syncDirectory(directory)]);
     const fields = fieldsSchema.parse(best);
     const { id, touched } = await files.origin(path);
     // Whatever save first changes the file notes both.

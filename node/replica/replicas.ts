@@ -66,7 +66,8 @@ export class Replicas {
   async load(): Promise<void> {
     const { files } = this.host.platform;
     await files.makeDirectory(this.directory);
-    await files.syncDirectory(dirname(this.directory));
+    // The last process may have been killed between making a directory and syncing its name.
+    await this.#syncDirectories();
     const records = new Map<string, ReplicaRecord | undefined>();
     for (const key of await files.list(this.directory)) {
       if (KEY_PATTERN.test(key)) records.set(key, await ReplicaRecord.load(files, `${this.directory}/${key}`));
@@ -196,6 +197,14 @@ export class Replicas {
     const { files } = this.host.platform;
     for (const directory of [this.directory, storage.directory]) await files.makeDirectory(directory);
     await record.save(change);
+    await files.syncDirectory(storage.directory);
+    await this.#syncDirectories();
+  }
+
+  /** Makes the name of every replica's directory durable, and that of the one which holds them. */
+  async #syncDirectories(): Promise<void> {
+    const { files } = this.host.platform;
+    for (const directory of [this.directory, dirname(this.directory)]) await files.syncDirectory(directory);
   }
 
   /** Its directory may have been deleted, or never made. */

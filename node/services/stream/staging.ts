@@ -78,7 +78,9 @@ export class StagedImage {
     const { storage, record } = replica;
     if (state.end < record.fields.stagedFor) await clearStaging(replica);
     await storage.platform.files.makeDirectory(storage.stagingDirectory);
-    await storage.platform.files.syncDirectory(storage.directory);
+    // A process that was killed may have staged a pack without syncing its name.
+    for (const directory of [storage.directory, storage.stagingDirectory])
+      await storage.platform.files.syncDirectory(directory);
     await record.save({ stagedFor: state.end });
     const { segments, end } = await openStaging(replica);
     if (after > end)
