@@ -223,7 +223,7 @@ test('without its source a clone fails what needs it, changes nothing, and serve
   }));
 
 test('a read that may not wait declines when a page of the map is damaged', () =>
-  story({ hosts: 1 }, async (cluster, a) => {
+  story({ hosts: 1, limits: { bufferMappings: 0 } }, async (cluster, a) => {
     cluster.openImage = () => ({ read: async () => undefined, dataRuns: async function* () {} });
     const source = { url: 'https://source.invalid/image.cloudfs#key', size: SIZE };
     const disk = await cluster.create([a], SIZE, null, 'disk', { source });
