@@ -126,6 +126,8 @@ export const spaceSchema = z.object({
   sharedBytes: countSchema,
   /** Whether a clone still takes blocks from its source. */
   needsSource: z.boolean(),
+  /** Set if these figures are from an earlier measurement, since a new one takes too long to wait for. */
+  ageMs: countSchema.optional(),
 });
 export type Space = z.infer<typeof spaceSchema>;
 
@@ -254,7 +256,7 @@ export const nodeProcedures = {
   /** Both disks must be on this host. */
   diff: { input: z.object({ from: diskPointSchema, to: diskPointSchema, offset: countSchema }), output: diffSchema },
   // These three take as long as the disk is large.
-  space: { input: disk, output: spaceSchema },
+  space: { input: disk.extend({ withinMs: countSchema.optional() }), output: spaceSchema },
   collect: { input: disk, output: z.object({ freedBytes: countSchema }) },
   scrub: { input: disk, output: scrubSchema },
   /** Fails unless this host can write to its store, and finds its disks there. */

@@ -312,6 +312,7 @@ export class Storage {
 
   /** Has the database give back the space of this storage's deleted pages and versions. */
   async compact(): Promise<void> {
+    await this.pages.deleteFreed();
     for (const prefix of [`volume/${this.key}/`, this.pages.prefix]) await this.platform.database.compact(prefix);
   }
 

@@ -21,6 +21,7 @@ export function limitsFor(mapBytes = defaultMapBytes()): Limits {
     checkpointBytes: 128 * MIB,
     pageCacheBytes: 2 * Math.floor(mapBytes / 4),
     bufferMappings: 4096,
+    deletionsAtOnce: 4096,
     sortMappings: Math.max(LEAST_SORT_MAPPINGS, Math.floor(mapBytes / 8 / SORTING_BYTES)),
     zoneBlocks: 8192,
   };

@@ -100,6 +100,8 @@ export interface Limits {
   pageCacheBytes: number;
   /** How many changes wait in one buffer of a map. */
   bufferMappings: number;
+  /** How many pages one write to the database deletes. */
+  deletionsAtOnce: number;
   /** How many blocks are put in the order of their addresses at once. */
   sortMappings: number;
   /** The blocks of the disk that one sorted pack is for. Its files are read by this, so it must never change. */

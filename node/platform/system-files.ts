@@ -17,7 +17,8 @@ const ftruncate = promisify(fs.ftruncate);
 const PROBE_BYTES = 512;
 /** A write sets a file's times of change and of modification together. */
 const SAME_MOMENT_MS = 100;
-const MAX_OPEN_FILES = 512;
+/** A terabyte is 32,768 files, and opening one costs more than a cached read. Sockets keep the rest of the limit. */
+const MAX_OPEN_FILES = Math.min(65_536, Math.max(512, openFilesLimit() / 4));
 const POOL_THREADS = Number(process.env.UV_THREADPOOL_SIZE) || 4;
 const MAX_DISK_READS = Math.max(1, Math.floor(POOL_THREADS * 0.75));
 
@@ -36,6 +37,14 @@ interface OpenDescriptor {
   forgotten: boolean;
   /** Its file system has not yet refused to say what is cached. */
   tellsCached: boolean;
+}
+
+function openFilesLimit(): number {
+  try {
+    return Number(/^Max open files +(\d+)/m.exec(fs.readFileSync('/proc/self/limits', 'latin1'))?.[1] ?? 0);
+  } catch {
+    return 0;
+  }
 }
 
 function isOutOfSpace(error: unknown): boolean {
@@ -165,9 +174,15 @@ export class SystemFiles implements Files {
 
   async remove(path: string): Promise<void> {
     // The blocks are freed by whoever lets go of the file last, which should be the thread pool.
-    this.#forgetUnder(path);
+    this.#forget(path);
+    const isDirectory = await stat(path).then(
+      (found) => found.isDirectory(),
+      () => false,
+    );
+    const forget = (): void => (isDirectory ? this.#forgetUnder(path) : this.#forget(path));
+    forget();
     await rm(path, { recursive: true, force: true });
-    this.#forgetUnder(path);
+    forget();
     this.headroom.outdate();
   }
 

@@ -6,7 +6,6 @@ import type { Handlers } from '../api/procedures.ts';
 import { difference, type Side } from '../engine/history/difference.ts';
 import { listHistory } from '../engine/history/history.ts';
 import { lossesOf } from '../engine/integrity/losses.ts';
-import { measureSpace } from '../engine/collection/space.ts';
 import type { Hold } from '../engine/storage.ts';
 import { makeChange } from './changes.ts';
 import { createReplica, forceReplica, inheritedTiering, planDisk } from './creation.ts';
@@ -14,6 +13,7 @@ import { bury, confirm, supersede } from './dispatch.ts';
 import type { Host } from './host.ts';
 import { inheritedKey, newEncryption } from './keys.ts';
 import { durablePoint, findPrimary, findVersion, localReplica, settle, volumeOf } from './lookup.ts';
+import { spaceOf } from '../engine/collection/space.ts';
 import { scrubReplica } from './host-checks.ts';
 import { notPrimary } from './primary.ts';
 import type { Replica } from './replica.ts';
@@ -107,7 +107,7 @@ export function replicaProcedures(
         for (const hold of holds) hold.release();
       }
     },
-    space: ({ disk }) => measureSpace(volumeOf(local(disk))),
+    space: ({ disk, withinMs }) => spaceOf(volumeOf(local(disk)), withinMs),
     collect: async ({ disk }) => {
       const replica = local(disk);
       const { segments } = volumeOf(replica).storage;

@@ -49,10 +49,15 @@ export function usageProcedures(
     const stored = durablyStored(volume.state.tier, volume.durable)?.end;
     if (stored) return { disk, ownBytes: volume.state.end - stored, inheritedBytes: 0, stagedBytes };
     const inherited = await storage.localSpans(0, storage.segments.start);
-    const inheritedBytes = inherited.reduce(
+    let inheritedBytes = inherited.reduce(
       (sum, { start, end, fileBytes }) => sum + Math.min(fileBytes, end - start),
       0,
     );
+    for (let { base } = storage; base; base = base.storage.base)
+      inheritedBytes += Math.min(
+        await base.storage.segments.sorted.fileBytes(),
+        base.address - base.storage.segments.start,
+      );
     return { disk, ownBytes: await sizeOf(volume), inheritedBytes, stagedBytes };
   };
 

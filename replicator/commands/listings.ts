@@ -55,7 +55,11 @@ export async function ls(cluster: Cluster): Promise<DiskInfo[]> {
 
 export async function info(cluster: Cluster, text: string): Promise<DiskInfo> {
   const [view, attached] = await Promise.all([cluster.finder.disk(text, 'any-prefix'), probe(cluster)]);
-  const measuring = cluster.calls.node(view.best.host)('space', { disk: view.disk }, { timeoutMs: SPACE_BUDGET_MS });
+  const measuring = cluster.calls.node(view.best.host)(
+    'space',
+    { disk: view.disk, withinMs: SPACE_BUDGET_MS / 2 },
+    { timeoutMs: SPACE_BUDGET_MS },
+  );
   const [[described], space] = await Promise.all([
     describeDisks(cluster, [view], attached),
     measuring.catch(() => null),

@@ -16,6 +16,7 @@ export const SMALL_LIMITS = {
   checkpointBytes: 128 * 1024,
   pageCacheBytes: 400 * 1024,
   bufferMappings: 4,
+  deletionsAtOnce: 24,
   sortMappings: 12,
   zoneBlocks: 64,
 };

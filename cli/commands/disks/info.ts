@@ -70,6 +70,7 @@ function spaceRows(space: Space, isTiered: boolean): string[][] {
     ]),
     ...(isTiered ? [] : [['  garbage', formatSize(space.garbageBytes)]]),
     ...(space.sharedBytes > 0 ? [['Shared with its parent', formatSize(space.sharedBytes)]] : []),
+    ...(space.ageMs === undefined ? [] : [['Measured', `${formatDuration(space.ageMs)} ago`]]),
   ];
 }
 
@@ -86,4 +87,6 @@ export const info = listingCommand(
     print('');
     printTable(rows);
   }
+  if (!disk.space)
+    print('\nIts space has not been measured yet, which takes a while on a large disk. Ask again later.');
 });

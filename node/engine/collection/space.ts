@@ -1,9 +1,19 @@
 import type { Space } from '../../api/node-procedures.ts';
+import { Serial } from '../../platform/serial.ts';
 import type { PageTree } from '../map/page.ts';
 import { differences } from '../map/walk.ts';
 import { liveByNumber, withFloorRoots } from './live-blocks.ts';
 import type { Hold, Storage } from '../storage.ts';
 import type { Volume } from '../volume.ts';
+
+/** A volume's measurements, which take turns. Callers share one that has not begun. */
+interface Measurements {
+  turns: Serial;
+  next?: Promise<Space> | undefined;
+  last?: { space: Space; at: number };
+}
+
+const measurements = new WeakMap<Volume, Measurements>();
 
 async function measureHead(storage: Storage, head: PageTree): Promise<{ liveBytes: number; sharedBytes: number }> {
   const { start } = storage.segments;
@@ -55,8 +65,8 @@ async function measureNamed(volume: Volume): Promise<Pick<Space, 'liveBytes' | '
   }
 }
 
-/** What holds a replica's space. Under writes the parts are measured at slightly different times. */
-export async function measureSpace(volume: Volume): Promise<Space> {
+/** Under writes the parts are measured at slightly different times. */
+async function measureSpace(volume: Volume): Promise<Space> {
   const { storage, state } = volume;
   const { segments } = storage;
   const named = await measureNamed(volume);
@@ -77,4 +87,23 @@ export async function measureSpace(volume: Volume): Promise<Space> {
     historyBytes,
     garbageBytes: Math.max(0, usedBytes - namedBytes - historyBytes),
   };
+}
+
+/** What holds a replica's space. After `withinMs` it gives the last figures, if there are any, and goes on measuring. */
+export function spaceOf(volume: Volume, withinMs: number | undefined): Promise<Space> {
+  const { clock } = volume.storage.platform;
+  const own = measurements.get(volume) ?? { turns: new Serial() };
+  measurements.set(volume, own);
+  const measuring = (own.next ??= own.turns.run(async () => {
+    const at = clock.now();
+    own.next = undefined;
+    own.last = { space: await measureSpace(volume), at };
+    return own.last.space;
+  }));
+  return new Promise((resolve, reject) => {
+    const settleForLast = (): void =>
+      own.last && resolve({ ...own.last.space, ageMs: Math.round(clock.now() - own.last.at) });
+    const timer = withinMs === undefined ? undefined : clock.after(withinMs, settleForLast);
+    void measuring.then(resolve, reject).finally(() => timer?.cancel());
+  });
 }

@@ -289,7 +289,7 @@ export class Segments {
         const segment = list[index];
         const start = Math.max(from, segment?.start ?? address);
         const end = Math.min(layerEnd, list[index + 1]?.start ?? layerEnd);
-        if (start < end) spans.push({ start, end, fileBytes: segment ? await segment.size() : 0 });
+        if (start < end) spans.push({ start, end, fileBytes: segment ? await segments.#sizeOf(segment) : 0 });
       }
     }
     return spans;
@@ -309,8 +309,7 @@ export class Segments {
 
   async fileBytes(): Promise<number> {
     let bytes = await this.sorted.fileBytes();
-    for (const segment of [...this.#list])
-      bytes += await (segment === this.#list.at(-1) ? segment.size() : segment.finalSize());
+    for (const segment of [...this.#list]) bytes += await this.#sizeOf(segment);
     return bytes;
   }
 
@@ -359,6 +358,10 @@ export class Segments {
 
   #indexOf(address: LogAddress): number {
     return lastAtMost(this.#list.length, (index) => this.#list[index]?.start, address);
+  }
+
+  #sizeOf(segment: Segment): Promise<number> {
+    return segment === this.#list.at(-1) ? segment.size() : segment.finalSize();
   }
 
   #layerAt(address: LogAddress): { owner: Segments; end: LogAddress } {

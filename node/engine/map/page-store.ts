@@ -12,6 +12,7 @@ import {
   unseal,
 } from '../../platform/format.ts';
 import type { Platform, Put } from '../../platform/platform.ts';
+import { Serial } from '../../platform/serial.ts';
 import { EMPTY_PAGE, LEAF_BYTES, Page, type PageId, type PageSource } from './page.ts';
 
 const NEXT_ID_KEY = 'next-page';
@@ -95,6 +96,9 @@ export class PageCache {
 /** The stored pages of a disk and its branches on this host, which their maps share. Pages never change. */
 export class PageStore implements PageSource {
   readonly prefix: string;
+  readonly #deletions = new Serial();
+  /** An earlier process may have left some. */
+  #mayHaveFreed = true;
 
   constructor(
     readonly cache: PageCache,
@@ -128,8 +132,9 @@ export class PageStore implements PageSource {
   readonly checking: PageSource = { page: this.page, fetch: (ids) => this.#fetch(ids, () => undefined) };
 
   /**
-   * Stores `added`, and then in one atomic step writes `puts` and deletes `freed`. Pages that do not fit in that
-   * step go ahead of it, after a list of them: if the step is never taken, the next call deletes them.
+   * Stores `added`, and then in one atomic step writes `puts` and frees `freed`. Pages that do not fit in that step go
+   * ahead of it, after a list of them: if the step is never taken, the next call deletes them. Freed pages that do not
+   * fit are listed too, and deleted in the background.
    */
   async commit(added: ReadonlyMap<PageId, Page>, freed: readonly PageId[], puts: Put[]): Promise<void> {
     const { database, limits } = this.cache.platform;
@@ -148,22 +153,49 @@ export class PageStore implements PageSource {
       lastBytes += page.byteLength;
       allBytes += page.byteLength;
     }
-    const leftovers = this.#leftovers().map((id) => ({ key: this.#keyOf(id) }));
+    const leftovers = this.#listed(() => database.get(this.#aheadKey)).map((id) => ({ key: this.#keyOf(id) }));
     if (ahead.length > 0) {
       const list = seal(bytesOf(Float64Array.from(ahead.flat(), ([id]) => id)));
       const first = [...leftovers.splice(0), { key: this.#aheadKey, value: list }, this.cache.counter()];
       await database.write(first, allBytes);
       for (const batch of ahead) await database.write(putsOf(batch));
     }
+    const deleted = freed.slice(0, limits.deletionsAtOnce);
+    const lists: Put[] = [];
+    for (let from = deleted.length; from < freed.length; from += limits.deletionsAtOnce) {
+      const ids = Float64Array.from(freed.slice(from, from + limits.deletionsAtOnce));
+      lists.push({ key: this.#freedPrefix + sortable(ids[0] ?? 0), value: seal(bytesOf(ids)) });
+    }
     await database.write([
       ...leftovers,
       ...putsOf(last),
-      ...freed.map((id) => ({ key: this.#keyOf(id) })),
+      ...deleted.map((id) => ({ key: this.#keyOf(id) })),
+      ...lists,
       { key: this.#aheadKey },
       this.cache.counter(),
       ...puts,
     ]);
-    for (const id of freed) this.cache.stored.delete(id);
+    for (const id of deleted) this.cache.stored.delete(id);
+    this.#mayHaveFreed ||= lists.length > 0;
+    void this.deleteFreed();
+  }
+
+  /** Never rejects: what is left stays listed for the next commit. */
+  deleteFreed(): Promise<void> {
+    const { database } = this.cache.platform;
+    return this.#deletions.run(async () => {
+      if (!this.#mayHaveFreed) return;
+      this.#mayHaveFreed = false;
+      try {
+        for await (const [key, list] of database.entries(this.#freedPrefix, 'ascending')) {
+          const ids = this.#listed(() => list);
+          await database.write([{ key }, ...ids.map((id) => ({ key: this.#keyOf(id) }))]);
+          for (const id of ids) this.cache.stored.delete(id);
+        }
+      } catch {
+        this.#mayHaveFreed = true;
+      }
+    });
   }
 
   async #fetch(
@@ -186,17 +218,21 @@ export class PageStore implements PageSource {
     }
   }
 
-  #leftovers(): PageId[] {
-    // An old list may have come back, whose pages were committed after all.
+  #listed(read: () => Buffer | undefined): PageId[] {
+    // An old list may have come back, or one without the manifest that gave its pages up.
     if (this.cache.platform.database.losses > 0) return [];
     try {
-      const list = this.cache.platform.database.get(this.#aheadKey);
-      return list ? [...toFloats(unseal(list, 'The list of uncommitted pages'))] : [];
+      const list = read();
+      return list ? [...toFloats(unseal(list, 'A list of unused pages'))] : [];
     } catch (error) {
       // Leaking them is the safe side.
       if (codeOf(error) === 'damaged') return [];
       throw error;
     }
+  }
+
+  get #freedPrefix(): string {
+    return `${this.prefix}freed/`;
   }
 
   get #aheadKey(): string {

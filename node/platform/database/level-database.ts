@@ -27,6 +27,7 @@ import { outOfSpace } from '../system-files.ts';
 const FORMAT_KEY = 'format';
 /** Each batch puts a key with its number and deletes the one before, so a batch that is lost leaves two. */
 const BATCH_PREFIX = 'batch/';
+const CLEARED_AT_ONCE = 2048;
 const WRITE_MARGIN_BYTES = 256 * 1024;
 /** The tables of a large database go on being checked after the start. */
 const CHECK_AT_START_MS = 500;
@@ -112,8 +113,17 @@ export class LevelDatabase implements Database {
     }
   }
 
-  clear(prefix: string): Promise<void> {
-    return this.#change(0, (store) => store.clear(rangeOf(prefix)));
+  /** In steps, so that the writes for other disks need not wait for it. */
+  async clear(prefix: string): Promise<void> {
+    const { lt } = rangeOf(prefix);
+    for (let from: string | undefined = prefix; from !== undefined;) {
+      const gte: string = from;
+      await this.#change(0, async (store) => {
+        const keys = await store.keys({ gte, lt, limit: CLEARED_AT_ONCE }).all();
+        await store.batch(keys.map((key) => ({ type: 'del', key })));
+        from = keys[CLEARED_AT_ONCE - 1];
+      });
+    }
   }
 
   async compact(prefix: string): Promise<void> {

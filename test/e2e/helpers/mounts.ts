@@ -33,7 +33,7 @@ export async function mountExt4(uri: string): Promise<{ directory: string; bridg
 /** Drops the segments in a data directory from the page cache. */
 export async function evictSegments(data: string, disk = ''): Promise<void> {
   const disks = join(data, 'disks');
-  const names = (await readdir(disks, { recursive: true })).filter((name) => /\.(log|pack)$/.test(name));
+  const names = (await readdir(disks, { recursive: true })).filter((name) => /\.(log|pack|sorted)$/.test(name));
   for (const name of names.filter((path) => path.startsWith(disk))) {
     await output(['dd', `of=${join(disks, name)}`, 'oflag=nocache', 'conv=nocreat,notrunc,fdatasync', 'count=0']);
   }

@@ -92,6 +92,7 @@ test('a map, its roots and their differences follow a model, and dropping all ro
     }
     copy.close();
     await drop(roots.splice(0));
+    await pages.deleteFreed();
     expect(pageCount()).toBe(0);
     expect(pages.cache.unstoredBytes).toBe(0);
   });

@@ -9,6 +9,7 @@ export function memoryPages(bufferMappings = 0) {
     writtenBytes: 0,
     get: (key) => (database.reads++, stored.get(key)),
     fetch: async (keys) => keys.map(database.get),
+    entries: (prefix) => [...stored].filter(([key]) => key.startsWith(prefix)),
     async write(batch) {
       if (database.writesLeft-- === 0) throw new Error('The power is cut.');
       for (const { key, value } of batch) {
@@ -18,7 +19,7 @@ export function memoryPages(bufferMappings = 0) {
     },
   };
   const clock = { wallMs: () => 1, soon: queueMicrotask };
-  const limits = { pageCacheBytes: 20_000, bufferMappings };
+  const limits = { pageCacheBytes: 20_000, bufferMappings, deletionsAtOnce: 8 };
   const platform = { database, clock, limits, format: { version: bufferMappings > 0 ? 2 : 1 } };
   const pages = new PageStore(new PageCache(platform), 'test');
   /** Stores a map that is frozen, and gives its root. */
