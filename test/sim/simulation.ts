@@ -13,6 +13,7 @@ import { Recovery } from './recovery.ts';
 import { Replicator } from './replicator.ts';
 import { checkRescue } from './rescue.ts';
 import { Scheduler } from './scheduler.ts';
+import { SOURCE } from './source.ts';
 import { StatusWatch } from './status-watch.ts';
 import { Store } from './store.ts';
 import { StoreFaults } from './store-faults.ts';
@@ -161,8 +162,10 @@ class World {
           if (size > limit) throw new Violation(`${machine.name} has ${size} ${what}, which is beyond the bound.`);
         };
         const { pageCacheBytes, checkpointBytes } = SMALL_LIMITS;
+        // One trim of all of a clone changes a word of its bitmap for each GiB.
+        const trimBytes = this.isClone ? (32 * SOURCE.size) / 2 ** 30 : 0;
         bound('bytes of cached pages', pages.stored.calculatedSize, pageCacheBytes);
-        bound('bytes of changed pages', pages.unstoredBytes, (4 + 2 * otherMaps) * pageCacheBytes);
+        bound('bytes of changed pages', pages.unstoredBytes, (4 + 2 * otherMaps) * (pageCacheBytes + trimBytes));
         bound('bytes of log beyond the checkpoint', volume.state.end - volume.settled.end, 8 * checkpointBytes);
         bound('waiting calls', waiters.count + (consensus?.primary?.waiters.count ?? 0), 256);
         if (volume.storage.manifest.evicted) this.counts['runs with eviction'] = 1;
