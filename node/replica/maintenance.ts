@@ -24,6 +24,7 @@ const DEBT_SHARE = { busy: 0.5, thorough: 0.05 } as const;
 
 /** For each byte that the disk takes meanwhile, a collection may move this many beyond its bandwidth, to keep up. */
 const UNPACED_PER_WRITTEN = 2;
+const PACING_STEP_SECONDS = 0.25;
 
 interface MaintainedReplica {
   readonly disk: DiskId;
@@ -258,10 +259,16 @@ export function collectionSpend(host: Host, checkRunning: () => void, unpacedByt
   let unpaced = 0;
   return async (bytes) => {
     host.meters.rewrittenBytes += bytes;
-    const isBehind = unpaced + bytes <= unpacedBytes();
-    if (isBehind) unpaced += bytes;
-    const urgent = isBehind || host.awaitedCollections > 0 || host.platform.files.room() !== 'ample';
-    await (urgent ? nextTurn(host.platform.clock) : host.collectPacer.spend(bytes));
-    checkRunning();
+    const isUrgent = (): boolean => host.awaitedCollections > 0 || host.platform.files.room() !== 'ample';
+    // It waits in short steps, since the disk may earn it more meanwhile.
+    for (let owed = bytes; ;) {
+      const earned = Math.min(owed, unpacedBytes() - unpaced);
+      unpaced += earned;
+      owed = isUrgent() ? 0 : owed - earned;
+      const paid = Math.min(owed, host.policy.collectBandwidth * PACING_STEP_SECONDS);
+      await (paid > 0 ? host.collectPacer.spend(paid) : nextTurn(host.platform.clock));
+      checkRunning();
+      if ((owed -= paid) === 0) return;
+    }
   };
 }

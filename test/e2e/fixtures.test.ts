@@ -10,7 +10,10 @@ import { store } from './tier/helpers.ts';
 async function hashOf(host: Host, rev: string): Promise<string> {
   const client = await host.connect(rev);
   const { size } = await host.api('resolve', { rev });
-  return sha256(await client.read(0, size));
+  const pieces = [];
+  for (let offset = 0; offset < size; offset += 2 ** 23)
+    pieces.push(await client.read(offset, Math.min(2 ** 23, size - offset)));
+  return sha256(Buffer.concat(pieces));
 }
 
 /** Checks a disk and its snapshots, as they are known on that host under `name`. */

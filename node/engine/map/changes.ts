@@ -20,9 +20,11 @@ export class Changes {
   }
 
   set(block: number, address: LogAddress, checksum: number): void {
-    const at = this.#chunkOf(block);
+    const last = this.#chunks.at(-1);
+    const isLast = last !== undefined && last.block(last.length - 1) < block;
+    const at = isLast ? this.#chunks.length - 1 : this.#chunkOf(block);
     const chunk = (this.#chunks[at] ??= new Mappings());
-    const index = chunk.indexOf(block);
+    const index = isLast ? chunk.length : chunk.indexOf(block);
     if (index === chunk.length || chunk.block(index) !== block) chunk.shift(index, index + 1);
     chunk.put(index, block, address, checksum);
     if (chunk.length < CHUNK_MAPPINGS) return;

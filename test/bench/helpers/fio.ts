@@ -50,6 +50,11 @@ export function lasting(seconds: number): string[] {
   return ['--time_based', `--runtime=${seconds}`, '--norandommap'];
 }
 
+/** So many bytes of random blocks, which are the same for the same seed. */
+export function scattered(bytes: number, seed: number): string[] {
+  return [`--io_size=${bytes}`, '--norandommap', `--randseed=${seed + 1}`];
+}
+
 /** The latency of a write with a flush is the sum of the two percentiles, which fio reports apart. */
 export function figuresOf({ read, write, sync }) {
   const p99 = (latency) => (latency.percentile?.['99.000000'] ?? 0) / 1e6;

@@ -34,7 +34,9 @@ export async function mountExt4(uri: string): Promise<{ directory: string; bridg
 export async function evictSegments(data: string, disk = ''): Promise<void> {
   const disks = join(data, 'disks');
   const names = (await readdir(disks, { recursive: true })).filter((name) => /\.(log|pack|sorted)$/.test(name));
-  for (const name of names.filter((path) => path.startsWith(disk))) {
-    await output(['dd', `of=${join(disks, name)}`, 'oflag=nocache', 'conv=nocreat,notrunc,fdatasync', 'count=0']);
-  }
+  const paths = names.filter((path) => path.startsWith(disk)).map((name) => join(disks, name));
+  // One may be collected meanwhile.
+  const drop =
+    'for path; do dd of="$path" oflag=nocache conv=nocreat,notrunc,fdatasync count=0 || [ ! -e "$path" ] || exit; done';
+  await output(['sh', '-c', drop, 'sh', ...paths]);
 }
