@@ -45,7 +45,9 @@ test.for(['1g', '10g'])('all that walks %s written at random', { timeout: 3_600_
   await host.kill('node');
   const restart = await secondsOf(async () => {
     await host.start('node');
-    await (await host.connect(disk)).read(0, 4096);
+    const client = await host.connect(disk);
+    await client.read(0, 4096);
+    await client.disconnect();
   });
   const rows: (string | number)[][] = [
     ['Job', 'Seconds', 'Longest wait of another disk, ms', 'Peak memory so far, MB'],
