@@ -4,7 +4,7 @@ import { startCluster } from '../e2e/helpers/cluster.ts';
 import { evictSegments } from '../e2e/helpers/mounts.ts';
 import { procField } from '../e2e/helpers/usage.ts';
 import { measure, RANDOM_READS, RANDOM_WRITES, scattered, SEQUENTIAL_READS, SEQUENTIAL_WRITES } from './helpers/fio.ts';
-import { needsSpace, peakMegabytes, secondsOf } from './helpers/machine.ts';
+import { needsSpace, peakMegabytes } from './helpers/machine.ts';
 import { figure, median, printTable } from './helpers/report.ts';
 import { cloudfsDisk } from './helpers/targets.ts';
 
@@ -54,25 +54,25 @@ test('random IO on disks of three sizes', options, async (context) => {
 });
 
 test('sequential reads of a disk that ages', options, async (context) => {
-  const size = '4g';
+  const size = '2g';
   needsSpace(context, 5 * parseSize(size));
   const cluster = await startCluster(1, { env: { CLOUDFS_HISTORY_KEEP: '0s' } });
-  const { disk, target, members } = await cloudfsDisk(cluster, 1, size);
-  const coldRate = async () => {
-    const rates = [];
-    for (let round = 0; round < 3; round++) {
-      await evictSegments(members[0].data);
-      rates.push((await measure(target, SEQUENTIAL_READS, size)).iops);
+  const [host] = cluster.hosts;
+  const disks = [await cloudfsDisk(cluster, 1, size), await cloudfsDisk(cluster, 1, size)];
+  for (const { target } of disks) await measure(target, SEQUENTIAL_WRITES, size);
+  await measure(disks[1].target, RANDOM_WRITES, size);
+  await host.cli('gc', disks[1].disk);
+  // In turns, since the drive's own speed varies.
+  const rates = disks.map(() => []);
+  for (let round = 0; round < ROUNDS; round++) {
+    for (const [index, { target }] of disks.entries()) {
+      await evictSegments(host.data);
+      rates[index].push((await measure(target, SEQUENTIAL_READS, size)).iops);
     }
-    return median(rates);
-  };
-  await measure(target, SEQUENTIAL_WRITES, size);
-  const fresh = await coldRate();
-  await measure(target, RANDOM_WRITES, size);
-  const seconds = await secondsOf(() => members[0].cli('gc', disk));
-  const aged = await coldRate();
-  printTable(`Cold 1 MiB reads of ${size} with one copy, before and after every block is overwritten at random.`, [
-    ['Fresh, MiB/s', '`gc`, s', 'Aged, MiB/s', 'Of fresh'],
-    [fresh, seconds, aged, aged / fresh],
+  }
+  const [fresh, aged] = rates.map(median);
+  printTable(`Cold 1 MiB reads of ${size} with one copy. The aged disk was overwritten at random, and collected.`, [
+    ['Fresh, MiB/s', 'Aged, MiB/s', 'Of fresh'],
+    [fresh, aged, aged / fresh],
   ]);
 });
