@@ -1,5 +1,4 @@
 import { type AddressInfo, BlockList, isIP, isIPv6 } from 'node:net';
-import { networkInterfaces } from 'node:os';
 import * as z from 'zod';
 import { CloudfsError } from './errors.ts';
 
@@ -82,15 +81,4 @@ export function namesLoopback(header: string): boolean {
 /** Where a process on this machine reaches a listener. */
 export function localAddress({ hostname, port }: Address): Address {
   return { hostname: isWildcard(hostname) ? '127.0.0.1' : hostname, port };
-}
-
-/** Where other machines are likely to reach a listener: for a wildcard, the first interface that is not loopback. */
-export function externalAddress(listener: Address): Address {
-  if (!isWildcard(listener.hostname)) return listener;
-  const external = Object.values(networkInterfaces())
-    .flatMap((addresses) => addresses ?? [])
-    .filter(({ internal, scopeid }) => !internal && !scopeid);
-  const chosen =
-    external.find(({ family }) => family === 'IPv4') ?? (listener.hostname === '::' ? external[0] : undefined);
-  return chosen ? { hostname: chosen.address, port: listener.port } : localAddress(listener);
 }

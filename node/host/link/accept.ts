@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
-import { externalAddress, formatAddress, isWildcard, parseAddress } from '../../api/address.ts';
+import { formatAddress, isWildcard, parseAddress } from '../../api/address.ts';
+import { externalAddress } from '../external-address.ts';
 import { warnRarely } from '../logger.ts';
 import type { HostCredentials, Link, Peer } from './link.ts';
 import { encryptAsListener, openingOf, proves, sign } from './secrets.ts';

@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache';
-import { addressSchema, externalAddress, formatAddress, parseAddress } from '../../api/address.ts';
+import { addressSchema, formatAddress, parseAddress } from '../../api/address.ts';
+import { externalAddress } from '../../host/external-address.ts';
 import type { HostAddress } from '../../api/cluster-procedures.ts';
 import { messageOf } from '../../api/errors.ts';
 import type { HostId, Token } from '../../api/ids.ts';
