@@ -45,6 +45,8 @@ export class Drive {
   readonly #clock: Clock;
   readonly #calls = new Set<DriveCall>();
   #failure: string | null = null;
+  /** A late answer does not end it: only a probe during which no call is late does. */
+  #hang: string | null = null;
   #crawl: string | null = null;
   #late = { totalMs: 0, at: -Infinity };
   #recovery = { until: -Infinity, ms: 0 };
@@ -193,8 +195,10 @@ export class Drive {
   #probe(): Promise<void> {
     if (this.#stopped) return Promise.resolve();
     this.#probeTimer?.cancel();
+    const startedAt = this.#clock.now();
     return (this.#probing ??= this.#tryDrive().then(() => {
       this.#probing = undefined;
+      if (this.#late.at <= startedAt) this.#hang = null;
       const isSuspect = this.#clock.now() - this.#late.at < CRAWL_MS.toPass;
       if (!isSuspect) this.#crawl = null;
       this.#judge();
@@ -218,8 +222,8 @@ export class Drive {
   #judge(): void {
     const hung = [...this.#calls].filter(({ ticksLeft }) => ticksLeft <= 0);
     const isStuck = hung.some(({ kind }) => kind === 'change');
-    const hang = hung.length > 0 ? `Its drive hangs: ${isStuck ? 'a sync' : 'a read'} gets no answer.` : null;
-    const trouble = this.#failure ?? hang ?? this.#crawl;
+    if (hung.length > 0) this.#hang = `Its drive hangs: ${isStuck ? 'a sync' : 'a read'} gets no answer.`;
+    const trouble = this.#failure ?? this.#hang ?? this.#crawl;
     if (trouble === this.trouble && isStuck === this.isStuck) return;
     const now = this.#clock.now();
     const recovery = this.#recovery;

@@ -69,6 +69,17 @@ test('the drive of an idle host is found sick too', () =>
     await cluster.until(async () => (await troubleOf(a)) !== null, 8000);
   }));
 
+test('a drive whose every call hangs for a while is not called sound between them', () =>
+  story({ hosts: 1 }, async (cluster, a) => {
+    a.drive.sickness = { crawlMs: 3400 };
+    await cluster.until(async () => (await troubleOf(a)) !== null);
+    const end = cluster.scheduler.now + 15_000;
+    await cluster.until(async () => (await troubleOf(a)) === null || cluster.scheduler.now > end);
+    expect(await troubleOf(a)).not.toBeNull();
+    a.drive.cure();
+    await cluster.until(async () => (await troubleOf(a)) === null);
+  }));
+
 test('neither a pause of the process nor one slow sync makes a drive sick', () =>
   story({}, async (cluster, ...machines) => {
     const { primary, device } = await diskInUse(cluster, machines);
