@@ -39,7 +39,9 @@ export async function loseBlock(world, disk) {
   await demandNamed();
 
   const { voters } = copiesOf(world, disk);
-  const spare = machines.find(({ id, node }) => !node.replicas.get(disk.id) && !operator.drained.has(id));
+  // A mirror that has been asked for may not have begun its copy yet, and takes the host all the same.
+  const isFree = ({ id, node }) => !node.replicas.get(disk.id) && !operator.drained.has(id) && !disk.mirrors[id];
+  const spare = machines.find(isFree);
   if (spare) {
     // For a few seconds after a fault, a move to that host may be refused or given up.
     const move = { disk: disk.id, host: spare.id, from: random.pick(voters).id };
