@@ -154,10 +154,11 @@ export async function* byAddress(
     return window;
   });
   const path = `${directory}/${platform.random.token()}${SCRATCH_SUFFIX}`;
+  const removeScratch = (): Promise<void> => platform.files.remove(path).catch(() => undefined);
   try {
     const windowOf = (address: LogAddress): Window | undefined => windowAt[stretches.indexOf(address)];
     const isScattered = await scatter(platform, path, walk(from, to), windows, windowOf);
-    if (!isScattered) await platform.files.remove(path);
+    if (!isScattered) await removeScratch();
     for (const window of windows) {
       if (!isScattered || !(await gather(platform, path, window, stretches))) {
         for await (const mappings of walk(window.from, window.to)) stretches.add(mappings);
@@ -165,6 +166,6 @@ export async function* byAddress(
       yield* stretches.drain(platform);
     }
   } finally {
-    await platform.files.remove(path).catch(() => undefined);
+    await removeScratch();
   }
 }
