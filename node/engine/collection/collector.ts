@@ -111,6 +111,8 @@ export function collect(storage: Storage, liveShare: number, sorts: boolean, spe
     const sorter = new Sorter(storage, floor, liveShare, sorts && platform.format.version >= SORTED_FORMAT, spend);
     const counts = await census(storage, roots, spans, sorter, spend);
     let { isComplete } = sorter;
+    // A process that was killed may have named a sorted pack without syncing that, and its blocks' old places go next.
+    if (segments.sorted.count > 0) await platform.files.syncDirectory(storage.directory);
 
     for (const [index, span] of spans.entries()) {
       if (counts[index] !== 0 || span.fileBytes === 0) continue;

@@ -48,7 +48,9 @@ export class SortedPacks {
   load(names: string[]): string[] {
     const { files } = this.platform;
     const packs = names.flatMap((name) => SortedPack.named(files, this.indexes, this.directory, name) ?? []);
-    this.#byFirst = new Map(packs.sort((a, b) => a.rewrite - b.rewrite).map((pack) => [pack.first, pack]));
+    // The count starts again after a zone has had no pack, and a deletion may fail or be undone. The address never falls.
+    packs.sort((a, b) => a.below - b.below || a.rewrite - b.rewrite);
+    this.#byFirst = new Map(packs.map((pack) => [pack.first, pack]));
     return packs.filter((pack) => this.of(pack.first) !== pack).map(({ path }) => path);
   }
 

@@ -1,0 +1,66 @@
+import { expect, test, vi } from 'vitest';
+import { systemError } from '../../disk.ts';
+import { SMALL_LIMITS } from '../../machine.ts';
+import { story } from '../../story.ts';
+
+const BLOCK = 4096;
+const SIZE = SMALL_LIMITS.zoneBlocks * BLOCK;
+const options = { hosts: 1, policy: { historyKeepMs: 0 } };
+
+const sortedOn = (machine) => machine.disk.filePaths().filter((path) => path.endsWith('.sorted'));
+
+/** Writes the zone backwards, which parts all neighbours, and lets the history go. */
+async function scatter(cluster, machine, disk) {
+  const content = cluster.bytes(SIZE);
+  const device = await cluster.open(machine, disk);
+  for (let at = SIZE - BLOCK; at >= 0; at -= BLOCK) await device.write(at, content.subarray(at, at + BLOCK));
+  await device.flush();
+  await device.close();
+  await cluster.change(disk, { kind: 'expire' });
+  return content;
+}
+
+test('a sorted pack that a killed node had just named outlasts a power cut, once its segments are gone', () =>
+  story(options, async (cluster, a) => {
+    const disk = await cluster.create([a], SIZE);
+    const content = await scatter(cluster, a, disk);
+    a.disk.onOperation = () => sortedOn(a).length > 0 && a.kill();
+    await expect(a.ask('collect', { disk })).rejects.toThrow();
+    a.disk.onOperation = () => {};
+    await a.start();
+    await a.ask('collect', { disk });
+    expect(a.disk.fileBytes()).toBeLessThan(1.5 * SIZE);
+
+    // Of what is unsynced, the first two changes are lost: those that made the pack and named it.
+    let changes = 0;
+    a.disk.random = { pick: () => 1, chance: () => ++changes > 2 };
+    a.cutPower();
+    a.disk.random = cluster.random;
+    await a.start();
+    expect(await cluster.readAll(a, disk)).toEqual(content);
+  }));
+
+test('a dead sorted pack that could not be deleted does not take the place of a later one', () =>
+  story(options, async (cluster, a) => {
+    const disk = await cluster.create([a], SIZE);
+    for (let round = 0; round < 2; round++) {
+      await scatter(cluster, a, disk);
+      await a.ask('collect', { disk });
+    }
+    const [dead] = sortedOn(a);
+    await cluster.write(a, disk, 0, cluster.bytes(SIZE));
+    await cluster.change(disk, { kind: 'expire' });
+    const { files } = a.node.host.platform;
+    const { remove } = files;
+    vi.spyOn(files, 'remove').mockImplementation((path) =>
+      path === dead ? Promise.reject(systemError('EIO', path)) : remove(path),
+    );
+    await expect(a.ask('collect', { disk })).rejects.toThrow('EIO');
+
+    const content = await scatter(cluster, a, disk);
+    await a.ask('collect', { disk });
+    expect(sortedOn(a)).toHaveLength(2);
+    a.kill();
+    await a.start();
+    expect(await cluster.readAll(a, disk)).toEqual(content);
+  }));
