@@ -48,7 +48,7 @@ class Stretches {
     this.#lists.clear();
   }
 
-  async *drain({ clock }: Platform): AsyncGenerator<Mappings> {
+  async *drain({ clock }: Platform): AsyncGenerator<Mappings, void> {
     let inTurn = 0;
     for (const at of Float64Array.from(this.#lists.keys()).sort()) {
       const list = this.#lists.get(at) ?? new Mappings();
