@@ -210,7 +210,10 @@ export class Storage {
 
   /** Whether any of its log is in the store only, here or in an ancestor. */
   get hasEvicted(): boolean {
-    return this.#manifest.evicted !== null || (this.base?.storage.hasEvicted ?? false);
+    const { base } = this;
+    return (
+      this.#manifest.evicted !== null || (base !== undefined && base.storage.#evictedBelow(base.address).length > 0)
+    );
   }
 
   isEvicted(address: LogAddress): boolean {

@@ -273,3 +273,14 @@ test('the keys are checked once for a segment, however many branches share it', 
     expect(mend.mock.calls.length).toBeGreaterThan(0);
     expect(mend.mock.calls.length).toBeLessThanOrEqual(before - segments());
   }));
+
+test('a branch that is not tiered can be branched after its parent has evicted what came later', () =>
+  tieredStory({ hosts: 1 }, async (cluster, a) => {
+    const disk = await cluster.create([a], SIZE);
+    const content = await fill(cluster, a, disk, Buffer.alloc(SIZE), { to: SIZE / 8 });
+    const branch = await cluster.branch([a], disk);
+    await fill(cluster, a, disk, Buffer.alloc(SIZE), { to: SIZE / 2 });
+    await tier(cluster, disk);
+    await cluster.until(() => a.node.replicas.get(disk).storage.manifest.evicted);
+    expect(await cluster.readAll(a, await cluster.branch([a], branch))).toEqual(content);
+  }));
