@@ -40,7 +40,8 @@ async function census(
   const { sorted, start } = storage.segments;
   const counts = new Float64Array(spans.length);
   const spanOf = spanFinder(spans);
-  const isLocal = (_: number, address: LogAddress): boolean => address >= start && !storage.isEvicted(address);
+  const isLocal = (_: number, address: LogAddress): boolean =>
+    address >= start && address < sorter.below && !storage.isEvicted(address);
   let uncheckedBlocks = 0;
   for await (const zone of zonesOf(storage, liveByNumber(storage, roots, isLocal))) {
     await sorter.visit(zone);
@@ -106,9 +107,12 @@ function runsToRepack(storage: Storage, spans: Span[], counts: Float64Array, liv
 export function collect(storage: Storage, liveShare: number, sorts: boolean, spend: Spend): Promise<boolean> {
   const { segments, platform } = storage;
   return withFloorRoots(storage, async (roots, floor) => {
-    const spans = await storage.localSpans(segments.start, segments.boundaryAtMost(floor));
+    const boundary = segments.boundaryAtMost(floor);
+    // An idle disk never ends a short segment, and a sorted pack that reached into one could not be evicted.
+    const below = Math.max(segments.sorted.end, segments.isDeepInSegment(floor) ? floor : boundary);
+    const spans = await storage.localSpans(segments.start, boundary);
     if (spans.length === 0 && segments.sorted.count === 0) return true;
-    const sorter = new Sorter(storage, floor, liveShare, sorts && platform.format.version >= SORTED_FORMAT, spend);
+    const sorter = new Sorter(storage, below, liveShare, sorts && platform.format.version >= SORTED_FORMAT, spend);
     const counts = await census(storage, roots, spans, sorter, spend);
     let { isComplete } = sorter;
     // A process that was killed may have named a sorted pack without syncing that, and its blocks' old places go next.

@@ -49,7 +49,7 @@ function breaksIn(zone: Mappings, pack: SortedPack | undefined): number {
   return breaks;
 }
 
-/** One pass over the zones of a replica, whose roots at and below `floor` are held. */
+/** One pass over the zones of a replica, whose roots at and below the floor are held. */
 export class Sorter {
   isComplete = true;
   readonly #unvisited: Set<SortedPack>;
@@ -58,7 +58,8 @@ export class Sorter {
 
   constructor(
     private readonly storage: Storage,
-    private readonly floor: LogAddress,
+    /** Where new packs end: not above the floor, and not below the end of any pack. */
+    readonly below: LogAddress,
     private readonly liveShare: number,
     maySort: boolean,
     private readonly spend: Spend,
@@ -67,7 +68,7 @@ export class Sorter {
     this.#roomBytes = maySort ? storage.platform.files.spareBytes() / 2 : 0;
   }
 
-  /** `zone` is all of its live blocks below the floor. */
+  /** `zone` is all of its live blocks below `below`. */
   async visit(zone: Mappings): Promise<void> {
     const { segments, platform, blockBytes } = this.storage;
     const first = segments.sorted.zoneOf(zone.block(0));
@@ -82,7 +83,7 @@ export class Sorter {
     );
     if (joiningBytes <= this.#roomBytes && platform.files.room() === 'ample' && breaksIn(zone, pack) >= leastBreaks) {
       this.#roomBytes -= joiningBytes;
-      return this.#write(first, pack, this.floor, zone);
+      return this.#write(first, pack, this.below, zone);
     }
     if (!pack || held.length === 0) return;
     const dataBytes = (await pack.finalSize()) - 2 * BLOCK_BYTES;

@@ -2,6 +2,7 @@ import { expect, test, vi } from 'vitest';
 import { systemError } from '../../disk.ts';
 import { SMALL_LIMITS } from '../../machine.ts';
 import { story } from '../../story.ts';
+import { tier, tieredStory, trim } from '../services/tier/helpers.ts';
 
 const BLOCK = 4096;
 const SIZE = SMALL_LIMITS.zoneBlocks * BLOCK;
@@ -62,5 +63,18 @@ test('a dead sorted pack that could not be deleted does not take the place of a 
     expect(sortedOn(a)).toHaveLength(2);
     a.kill();
     await a.start();
+    expect(await cluster.readAll(a, disk)).toEqual(content);
+  }));
+
+test('an idle disk that is tiered gives up its sorted packs, though its last segment is too short to end', () =>
+  tieredStory(options, async (cluster, a) => {
+    const disk = await cluster.create([a], SIZE);
+    const content = await scatter(cluster, a, disk);
+    await trim(cluster, a, disk, content, 0, BLOCK);
+    await cluster.change(disk, { kind: 'expire' });
+    await a.ask('collect', { disk });
+    expect(sortedOn(a)).toHaveLength(1);
+    await tier(cluster, disk);
+    await cluster.until(() => sortedOn(a).length === 0);
     expect(await cluster.readAll(a, disk)).toEqual(content);
   }));
