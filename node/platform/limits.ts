@@ -23,6 +23,6 @@ export function limitsFor(mapBytes = defaultMapBytes()): Limits {
     bufferMappings: 4096,
     deletionsAtOnce: 4096,
     sortMappings: Math.max(LEAST_SORT_MAPPINGS, Math.floor(mapBytes / 8 / SORTING_BYTES)),
-    zoneBlocks: 8192,
+    bandBlocks: 8192,
   };
 }

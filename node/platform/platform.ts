@@ -105,7 +105,7 @@ export interface Limits {
   /** How many blocks are put in the order of their addresses at once. */
   sortMappings: number;
   /** The blocks of the disk that one sorted pack is for. Its files are read by this, so it must never change. */
-  zoneBlocks: number;
+  bandBlocks: number;
 }
 
 export interface DirectoryFormat {

@@ -18,7 +18,7 @@ export const SMALL_LIMITS = {
   bufferMappings: 4,
   deletionsAtOnce: 24,
   sortMappings: 12,
-  zoneBlocks: 64,
+  bandBlocks: 64,
 };
 
 export const POLICY = {

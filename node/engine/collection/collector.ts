@@ -6,7 +6,7 @@ import { SORTED_FORMAT } from '../log/sorted-pack.ts';
 import { lastAtMost } from '../../platform/search.ts';
 import { liveByNumber, liveIn, type LiveSpan, withFloorRoots } from './live-blocks.ts';
 import { attempt, blocksToMove, type Spend } from './moving.ts';
-import { Sorter, zonesOf } from './sorter.ts';
+import { Sorter, bandsOf } from './sorter.ts';
 import type { Root, Storage } from '../storage.ts';
 
 /**
@@ -29,7 +29,7 @@ function spanFinder(spans: Span[]): (address: LogAddress) => number {
   };
 }
 
-/** Has `sorter` visit each zone, and counts the live blocks that it leaves in each span. */
+/** Has `sorter` visit each band, and counts the live blocks that it leaves in each span. */
 async function census(
   storage: Storage,
   roots: Root[],
@@ -43,14 +43,14 @@ async function census(
   const isLocal = (_: number, address: LogAddress): boolean =>
     address >= start && address < sorter.below && !storage.isEvicted(address);
   let uncheckedBlocks = 0;
-  for await (const zone of zonesOf(storage, liveByNumber(storage, roots, isLocal))) {
-    await sorter.visit(zone);
-    const below = sorted.of(sorted.zoneOf(zone.block(0)))?.below ?? 0;
-    for (let index = 0; index < zone.length; index++) {
-      const at = zone.address(index) < below ? -1 : spanOf(zone.address(index));
+  for await (const band of bandsOf(storage, liveByNumber(storage, roots, isLocal))) {
+    await sorter.visit(band);
+    const below = sorted.of(sorted.bandOf(band.block(0)))?.below ?? 0;
+    for (let index = 0; index < band.length; index++) {
+      const at = band.address(index) < below ? -1 : spanOf(band.address(index));
       if (at >= 0) counts[at] = (counts[at] ?? 0) + 1;
     }
-    if ((uncheckedBlocks += zone.length) < 4 * storage.platform.limits.zoneBlocks) continue;
+    if ((uncheckedBlocks += band.length) < 4 * storage.platform.limits.bandBlocks) continue;
     uncheckedBlocks = 0;
     await spend(0);
   }

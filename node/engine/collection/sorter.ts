@@ -9,36 +9,36 @@ import { attempt, blocksToMove, type Spend } from './moving.ts';
 
 /** Blocks that are this close in the log cost a reader no more than neighbours do. */
 const NEAR_BLOCKS = 4;
-/** A zone is not worth a file of its own for fewer breaks than this share of its blocks. */
+/** A band is not worth a file of its own for fewer breaks than this share of its blocks. */
 const LEAST_BREAK_SHARE = 1 / 32;
 
-/** The blocks, which ascend, of each zone that has any. */
-export async function* zonesOf(
+/** The blocks, which ascend, of each band that has any. */
+export async function* bandsOf(
   { segments: { sorted }, platform }: Storage,
   blocks: AsyncIterable<Mappings>,
 ): AsyncGenerator<Mappings> {
-  let zone = new Mappings();
+  let band = new Mappings();
   for await (const mappings of blocks) {
     for (let from = 0, to: number; from < mappings.length; from = to) {
-      const first = sorted.zoneOf(mappings.block(from));
-      if (zone.length > 0 && zone.block(0) < first) {
-        yield zone;
-        zone = new Mappings();
+      const first = sorted.bandOf(mappings.block(from));
+      if (band.length > 0 && band.block(0) < first) {
+        yield band;
+        band = new Mappings();
       }
-      to = mappings.indexOf(first + platform.limits.zoneBlocks);
-      zone.append(mappings.slice(from, to));
+      to = mappings.indexOf(first + platform.limits.bandBlocks);
+      band.append(mappings.slice(from, to));
     }
   }
-  if (zone.length > 0) yield zone;
+  if (band.length > 0) yield band;
 }
 
 /** How often a reader that goes through the newest blocks in order has to jump. */
-function breaksIn(zone: Mappings, pack: SortedPack | undefined): number {
+function breaksIn(band: Mappings, pack: SortedPack | undefined): number {
   const below = pack?.below ?? 0;
   let [breaks, lastBlock, lastAddress] = [0, -Infinity, 0];
-  for (let index = 0; index < zone.length; index++) {
-    const [block, address] = [zone.block(index), zone.address(index)];
-    if (index + 1 < zone.length && zone.block(index + 1) === block) continue;
+  for (let index = 0; index < band.length; index++) {
+    const [block, address] = [band.block(index), band.address(index)];
+    if (index + 1 < band.length && band.block(index + 1) === block) continue;
     const isNear =
       address < below || lastAddress < below
         ? address < below && lastAddress < below
@@ -49,7 +49,7 @@ function breaksIn(zone: Mappings, pack: SortedPack | undefined): number {
   return breaks;
 }
 
-/** One pass over the zones of a replica, whose roots at and below the floor are held. */
+/** One pass over the bands of a replica, whose roots at and below the floor are held. */
 export class Sorter {
   isComplete = true;
   readonly #unvisited: Set<SortedPack>;
@@ -68,22 +68,22 @@ export class Sorter {
     this.#roomBytes = maySort ? storage.platform.files.spareBytes() / 2 : 0;
   }
 
-  /** `zone` is all of its live blocks below `below`. */
-  async visit(zone: Mappings): Promise<void> {
+  /** `band` is all of its live blocks below `below`. */
+  async visit(band: Mappings): Promise<void> {
     const { segments, platform, blockBytes } = this.storage;
-    const first = segments.sorted.zoneOf(zone.block(0));
+    const first = segments.sorted.bandOf(band.block(0));
     const pack = segments.sorted.of(first);
-    const held = pack ? zone.filter((index) => zone.address(index) < pack.below) : new Mappings();
+    const held = pack ? band.filter((index) => band.address(index) < pack.below) : new Mappings();
     if (pack && held.length > 0) this.#unvisited.delete(pack);
-    const joiningBytes = (zone.length - held.length) * blockBytes;
+    const joiningBytes = (band.length - held.length) * blockBytes;
     // Overwriting the share of the blocks that makes a file worth rewriting parts this share of the neighbours.
     const leastBreaks = Math.max(
-      (1 - this.liveShare ** 2) * zone.length,
-      LEAST_BREAK_SHARE * platform.limits.zoneBlocks,
+      (1 - this.liveShare ** 2) * band.length,
+      LEAST_BREAK_SHARE * platform.limits.bandBlocks,
     );
-    if (joiningBytes <= this.#roomBytes && platform.files.room() === 'ample' && breaksIn(zone, pack) >= leastBreaks) {
+    if (joiningBytes <= this.#roomBytes && platform.files.room() === 'ample' && breaksIn(band, pack) >= leastBreaks) {
       this.#roomBytes -= joiningBytes;
-      return this.#write(first, pack, this.below, zone);
+      return this.#write(first, pack, this.below, band);
     }
     if (!pack || held.length === 0) return;
     const dataBytes = (await pack.finalSize()) - 2 * BLOCK_BYTES;

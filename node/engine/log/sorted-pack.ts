@@ -9,7 +9,7 @@ import { BLOCK_BYTES, SEALED_BLOCK_BYTES } from './entry.ts';
 import { type PackIndexes, SegmentFile } from './segment.ts';
 
 /*
- * FIRST-BELOW-N.sorted has the blocks of one zone of the disk, from block FIRST on, that had addresses below BELOW and
+ * FIRST-BELOW-N.sorted has the blocks of one band of the disk, from block FIRST on, that had addresses below BELOW and
  * were live at its Nth rewrite. It starts with a sealed JSON header, padded to 512 bytes, that counts the blocks of each
  * 256 block numbers. Each such count has a sealed page of mappings, by block and then by address, with the block's
  * place in the file where a checksum would be. The blocks follow from the next multiple of 4096.

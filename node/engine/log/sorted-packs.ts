@@ -5,7 +5,7 @@ import type { PackIndexes } from './segment.ts';
 import { SortedPack } from './sorted-pack.ts';
 
 /**
- * The sorted packs of one directory, at most one for each zone of the disk. A pack answers for every block of its zone
+ * The sorted packs of one directory, at most one for each band of the disk. A pack answers for every block of its band
  * below its address, so that whatever the segments still have of those is garbage.
  */
 export class SortedPacks {
@@ -30,17 +30,17 @@ export class SortedPacks {
     return this.all.reduce((end, { below }) => Math.max(end, below), 0);
   }
 
-  /** The first block of a block's zone. */
-  zoneOf(number: number): number {
-    return number - (number % this.platform.limits.zoneBlocks);
+  /** The first block of a block's band. */
+  bandOf(number: number): number {
+    return number - (number % this.platform.limits.bandBlocks);
   }
 
-  of(zone: number): SortedPack | undefined {
-    return this.#byFirst.get(zone);
+  of(band: number): SortedPack | undefined {
+    return this.#byFirst.get(band);
   }
 
   answering(number: number, address: LogAddress): SortedPack | undefined {
-    const pack = this.#byFirst.size > 0 ? this.of(this.zoneOf(number)) : undefined;
+    const pack = this.#byFirst.size > 0 ? this.of(this.bandOf(number)) : undefined;
     return pack && address < pack.below ? pack : undefined;
   }
 
@@ -48,7 +48,7 @@ export class SortedPacks {
   load(names: string[]): string[] {
     const { files } = this.platform;
     const packs = names.flatMap((name) => SortedPack.named(files, this.indexes, this.directory, name) ?? []);
-    // The count starts again after a zone has had no pack, and a deletion may fail or be undone. The address never falls.
+    // The count starts again after a band has had no pack, and a deletion may fail or be undone. The address never falls.
     packs.sort((a, b) => a.below - b.below || a.rewrite - b.rewrite);
     this.#byFirst = new Map(packs.map((pack) => [pack.first, pack]));
     return packs.filter((pack) => this.of(pack.first) !== pack).map(({ path }) => path);
@@ -60,20 +60,20 @@ export class SortedPacks {
     return bytes;
   }
 
-  /** Gives a zone a new pack, of all its live blocks below that address. */
+  /** Gives a band a new pack, of all its live blocks below that address. */
   async write(
-    zone: number,
+    band: number,
     below: LogAddress,
     mappings: Mappings,
     blockBytes: number,
     read: (some: Mappings) => AsyncIterable<Buffer>,
   ): Promise<void> {
     const { files, clock } = this.platform;
-    const old = this.of(zone);
-    const pack = new SortedPack(files, this.indexes, this.directory, zone, below, (old?.rewrite ?? -1) + 1);
+    const old = this.of(band);
+    const pack = new SortedPack(files, this.indexes, this.directory, band, below, (old?.rewrite ?? -1) + 1);
     await pack.create(mappings, blockBytes, read);
     await files.syncDirectory(this.directory);
-    this.#byFirst.set(zone, pack);
+    this.#byFirst.set(band, pack);
     await old?.remove(clock);
   }
 

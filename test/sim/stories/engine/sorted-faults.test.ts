@@ -5,12 +5,12 @@ import { story } from '../../story.ts';
 import { tier, tieredStory, trim } from '../services/tier/helpers.ts';
 
 const BLOCK = 4096;
-const SIZE = SMALL_LIMITS.zoneBlocks * BLOCK;
+const SIZE = SMALL_LIMITS.bandBlocks * BLOCK;
 const options = { hosts: 1, policy: { historyKeepMs: 0 } };
 
 const sortedOn = (machine) => machine.disk.filePaths().filter((path) => path.endsWith('.sorted'));
 
-/** Writes the zone backwards, which parts all neighbours, and lets the history go. */
+/** Writes the band backwards, which parts all neighbours, and lets the history go. */
 async function scatter(cluster, machine, disk) {
   const content = cluster.bytes(SIZE);
   const device = await cluster.open(machine, disk);

@@ -5,7 +5,7 @@ import { story } from '../../story.ts';
 import { evicted, expectRestores, tier, tieredStory, trim } from '../services/tier/helpers.ts';
 
 const BLOCK = 4096;
-/** Two zones. */
+/** Two bands. */
 const BLOCKS = 128;
 const SIZE = BLOCKS * BLOCK;
 const policy = { historyKeepMs: 0 };
@@ -121,7 +121,7 @@ test('a disk that is tiered later has its sorted packs evicted', () =>
 
 test('a power cut at any step of sorting loses nothing, and leaves no file behind', async () => {
   const cutAt = (operation) =>
-    story({ hosts: 1, seed: operation + 1, policy, limits: { zoneBlocks: 16 } }, async (cluster, a) => {
+    story({ hosts: 1, seed: operation + 1, policy, limits: { bandBlocks: 16 } }, async (cluster, a) => {
       const disk = await cluster.create([a], 32 * BLOCK);
       await scatter(cluster, a, disk, 32);
       await collect(cluster, disk, a);
