@@ -1,13 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import { join } from 'node:path';
 import { ACCESS_PREFIX, accessProcedures } from '../node/api/access-procedures.ts';
-import {
-  formatAddress,
-  isLoopback,
-  localAddress,
-  replicatorOf,
-  type Address,
-} from '../node/api/address.ts';
+import { formatAddress, isLoopback, localAddress, replicatorOf, type Address } from '../node/api/address.ts';
 import { externalAddress } from '../node/host/external-address.ts';
 import { Client } from '../node/host/client.ts';
 import { clusterProcedures } from '../node/api/cluster-procedures.ts';

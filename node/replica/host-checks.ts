@@ -112,7 +112,7 @@ export class HostChecks {
       if (!volume || !maintenance) return;
       await replica.scrubSoon();
       await storage.commit((manifest) => ({ manifest }));
-      await maintenance.track(() => checkDatabase(volume));
+      await maintenance.track(() => checkDatabase(volume, () => maintenance.checkRunning()));
     };
     void (async () => {
       for (const replica of this.replicas.all()) {

@@ -42,17 +42,16 @@ async function census(
   const spanOf = spanFinder(spans);
   const isLocal = (_: number, address: LogAddress): boolean =>
     address >= start && address < sorter.below && !storage.isEvicted(address);
-  let uncheckedBlocks = 0;
-  for await (const band of bandsOf(storage, liveByNumber(storage, roots, isLocal))) {
+  for await (const band of bandsOf(
+    storage,
+    liveByNumber(storage, roots, { isWanted: isLocal, pause: () => spend(0) }),
+  )) {
     await sorter.visit(band);
     const below = sorted.of(sorted.bandOf(band.block(0)))?.below ?? 0;
     for (let index = 0; index < band.length; index++) {
       const at = band.address(index) < below ? -1 : spanOf(band.address(index));
       if (at >= 0) counts[at] = (counts[at] ?? 0) + 1;
     }
-    if ((uncheckedBlocks += band.length) < 4 * storage.platform.limits.bandBlocks) continue;
-    uncheckedBlocks = 0;
-    await spend(0);
   }
   await sorter.finish();
   return counts;
@@ -133,7 +132,7 @@ export function collect(storage: Storage, liveShare: number, sorts: boolean, spe
       spanOf(address) >= 0 && !segments.sorted.answering(number, address);
     const lasts = new Set(runs.map((run) => run.at(-1)?.end));
     let run: LiveSpan[] = [];
-    for await (const span of liveIn(storage, roots, sparse, isMoved)) {
+    for await (const span of liveIn(storage, roots, sparse, { isWanted: isMoved, pause: () => spend(0) })) {
       await spend(0);
       run.push(span);
       if (!lasts.has(span.end)) continue;

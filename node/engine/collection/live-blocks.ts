@@ -17,7 +17,11 @@ export interface LiveSpan extends Span {
   blockBytes: number;
 }
 
-export type BlockFilter = (number: number, address: LogAddress) => boolean;
+export interface LiveOptions {
+  isWanted?: (number: number, address: LogAddress) => boolean;
+  /** Called often during a walk, which for a terabyte takes a minute. It throws to stop that. */
+  pause?: () => Promise<void>;
+}
 
 interface Cursor {
   walk: AsyncGenerator<Mappings>;
@@ -35,7 +39,11 @@ function unionOf(lists: Mappings[]): Mappings {
  * Each block that any of these held roots has and `isWanted` takes, once, by number and then by address. All versions of
  * a block come in one piece. It costs one walk of the first root, and then the differences between neighbours.
  */
-export async function* liveByNumber(storage: Storage, roots: Root[], isWanted: BlockFilter): AsyncGenerator<Mappings> {
+export async function* liveByNumber(
+  storage: Storage,
+  roots: Root[],
+  { isWanted = () => true, pause }: LiveOptions,
+): AsyncGenerator<Mappings> {
   const trees = roots.map((root) => storage.treeOf(root));
   let cursors = trees.map((tree, index): Cursor => {
     return {
@@ -43,11 +51,15 @@ export async function* liveByNumber(storage: Storage, roots: Root[], isWanted: B
       rest: new Mappings(),
     };
   });
-  for (;;) {
+  for (let unpaused = 0; ;) {
     for (const cursor of cursors) {
       while (cursor.rest.length === 0) {
         const { done, value: all } = (await cursor.walk.next()) as IteratorResult<Mappings, undefined>;
         if (done) break;
+        if ((unpaused += all.length) >= storage.platform.limits.bufferMappings) {
+          unpaused = 0;
+          await pause?.();
+        }
         cursor.rest = all.filter((index) => all.address(index) !== 0 && isWanted(all.block(index), all.address(index)));
       }
     }
@@ -70,11 +82,14 @@ function liveByAddress(
   roots: Root[],
   from: LogAddress,
   to: LogAddress,
-  isWanted: BlockFilter,
+  { isWanted = () => true, ...options }: LiveOptions,
 ): AsyncGenerator<Mappings> {
   const end = Math.min(to, Math.max(from, ...roots.map(({ address }) => address)));
   return byAddress(storage, from, end, (start, stop) =>
-    liveByNumber(storage, roots, (number, address) => address >= start && address < stop && isWanted(number, address)),
+    liveByNumber(storage, roots, {
+      ...options,
+      isWanted: (number, address) => address >= start && address < stop && isWanted(number, address),
+    }),
   );
 }
 
@@ -83,7 +98,7 @@ export async function* liveIn<Some extends Span>(
   storage: Storage,
   roots: Root[],
   spans: Some[],
-  isWanted: BlockFilter = () => true,
+  options: LiveOptions = {},
 ): AsyncGenerator<Some & LiveSpan> {
   let [next, found] = [0, new Mappings()];
   const [from, to] = [spans[0]?.start ?? 0, spans.at(-1)?.end ?? 0];
@@ -93,7 +108,7 @@ export async function* liveIn<Some extends Span>(
       found = new Mappings();
     }
   }
-  for await (const mappings of liveByAddress(storage, roots, from, to, isWanted)) {
+  for await (const mappings of liveByAddress(storage, roots, from, to, options)) {
     for (let index = 0; index < mappings.length; index++) {
       const address = mappings.address(index);
       if (address >= (spans[next]?.end ?? Infinity)) yield* finish(address);
@@ -110,7 +125,7 @@ export async function* liveBlocks(
   from: LogAddress,
   to: LogAddress,
   pieceBytes: number,
-  isWanted: BlockFilter = () => true,
+  options: LiveOptions = {},
 ): AsyncGenerator<LiveSpan> {
   const { blockBytes } = storage;
   const pieceBlocks = Math.ceil(pieceBytes / blockBytes);
@@ -121,7 +136,7 @@ export async function* liveBlocks(
     found.length = 0;
     return live;
   };
-  for await (const mappings of liveByAddress(storage, roots, from, to, isWanted)) {
+  for await (const mappings of liveByAddress(storage, roots, from, to, options)) {
     for (let index = 0; index < mappings.length; index++) {
       found.pushFrom(mappings, index);
       if (found.length === pieceBlocks) yield piece();

@@ -72,7 +72,9 @@ async function measureSpace(volume: Volume): Promise<Space> {
   const named = await measureNamed(volume);
   const retainedBytes = await withFloorRoots(storage, async (roots, floor) => {
     let bytes = state.end - floor;
-    for await (const { length } of liveByNumber(storage, roots, (_, address) => address >= segments.start))
+    for await (const { length } of liveByNumber(storage, roots, {
+      isWanted: (_, address) => address >= segments.start,
+    }))
       bytes += length * storage.blockBytes;
     return bytes;
   });

@@ -6,7 +6,7 @@ import { damaged } from '../../platform/format.ts';
 import type { Spend } from '../collection/moving.ts';
 import { listOf } from '../block-list.ts';
 import { differences } from '../map/walk.ts';
-import { batchesOf, type BlockFilter, liveBlocks, liveByNumber } from '../collection/live-blocks.ts';
+import { batchesOf, type LiveOptions, liveBlocks, liveByNumber } from '../collection/live-blocks.ts';
 import { findLostBlocks, lossesOf, type Stretch } from './losses.ts';
 import { holdSharedRoots } from '../history/retention.ts';
 import type { Hold, Root, Storage } from '../storage.ts';
@@ -35,7 +35,7 @@ function placeOf(entry: Entry, index: number): [LogAddress, number] {
 }
 
 /** Reads every stored page and state from the database itself. Damage there cannot be healed in place. */
-export async function checkDatabase({ storage, versions }: Volume): Promise<void> {
+export async function checkDatabase({ storage, versions }: Volume, pause: () => unknown): Promise<void> {
   await storage.platform.database.check();
   const holds = storage.roots.map((root) => storage.hold(root));
   const trees = holds.map(({ root }) => ({ pages: storage.pages.checking, root: root.page }));
@@ -43,7 +43,7 @@ export async function checkDatabase({ storage, versions }: Volume): Promise<void
     for (const { root } of holds) if (root.address >= storage.floor) storage.stateAt(root);
     for (const [index, tree] of trees.entries()) {
       const walk = differences(storage.platform.clock, tree, trees[index - 1], { isRough: true });
-      while (!(await walk.next()).done);
+      while (!(await walk.next()).done) await pause();
     }
     for await (const run of versions.runs()) run.at(0);
   } finally {
@@ -64,14 +64,15 @@ async function checkBlocks(storage: Storage, roots: Root[], result: Findings, sp
       await spend(length);
     }
   };
-  const isLocal =
-    (isSorted: boolean): BlockFilter =>
-    (number, address) =>
-      !storage.isEvicted(address) && (segments.sortedAt(number, address) !== undefined) === isSorted;
-  for await (const span of liveBlocks(storage, roots, 0, Infinity, platform.limits.segmentBytes, isLocal(false)))
+  const local = (isSorted: boolean): LiveOptions => ({
+    isWanted: (number, address) =>
+      !storage.isEvicted(address) && (segments.sortedAt(number, address) !== undefined) === isSorted,
+    pause: () => spend(0),
+  });
+  for await (const span of liveBlocks(storage, roots, 0, Infinity, platform.limits.segmentBytes, local(false)))
     await check(span);
   if (!segments.hasSorted) return;
-  for await (const mappings of liveByNumber(storage, roots, isLocal(true))) await check(listOf(mappings));
+  for await (const mappings of liveByNumber(storage, roots, local(true))) await check(listOf(mappings));
 }
 
 async function checkEntries(volume: Volume, result: Findings, spend: Spend): Promise<void> {
@@ -131,7 +132,7 @@ async function checkLog(volume: Volume, spend: Spend): Promise<Findings> {
 export async function scrub(volume: Volume, spend: Spend): Promise<Scrub> {
   const { storage, state } = volume;
   const { healed, unplaced } = storage.healer;
-  await checkDatabase(volume);
+  await checkDatabase(volume, () => spend(0));
   const { pins } = state;
   const { address: horizon } = volume.settled.horizon;
   let result = await checkLog(volume, spend);

@@ -13,7 +13,7 @@ import { sameIncarnation } from '../../replica/messages.ts';
 import type { Replica } from '../../replica/replica.ts';
 import { encodeHeaders, HEADER_BATCH_BYTES } from '../../engine/collection/headers.ts';
 import { AlreadyCollected } from '../../engine/integrity/healer.ts';
-import { batchesOf, liveBlocks } from '../../engine/collection/live-blocks.ts';
+import { batchesOf, liveBlocks, type LiveSpan } from '../../engine/collection/live-blocks.ts';
 import { holdSharedRoots } from '../../engine/history/retention.ts';
 import type { Hold, Root } from '../../engine/storage.ts';
 import { durablyStored } from '../../engine/tier-state.ts';
@@ -142,16 +142,40 @@ export class StreamSender {
     const storedTo = this.plan.mode === 'image' ? await this.#leftToStore() : 0;
     yield encodeNote({ kind: 'image', state: storage.stateAt(top), keepUntil, storedTo });
     const from = Math.max(this.plan.after, storedTo);
-    for await (const span of liveBlocks(storage, roots, from, top.address, storage.platform.limits.segmentBytes)) {
-      for (const batch of batchesOf(span)) {
-        const blocks = await storage.healer.blocks(batch, (error) => this.#passOn(error));
-        yield encodeBlocks(batch.addresses, blocks);
-        await this.#pace(blocks.length);
-      }
-    }
+    yield* this.#blocks(roots, from, top.address);
     for (const [index, root] of roots.entries()) yield* this.#map(root, roots[index - 1]);
     yield* this.#headers(top.address, storedTo);
     return Math.max(top.address, storedTo);
+  }
+
+  /** Finding the first blocks of a large disk takes longer than a receiver waits, so empty records show the progress. */
+  async *#blocks(roots: Root[], from: LogAddress, to: LogAddress): AsyncGenerator<Buffer> {
+    const { storage } = this.replica;
+    const { clock, limits } = storage.platform;
+    let [sentAt, wake] = [clock.now(), (): void => undefined];
+    const pause = (): Promise<void> => {
+      if (clock.now() - sentAt >= KEEP_ALIVE_MS) wake();
+      return this.#pace(0);
+    };
+    const spans = liveBlocks(storage, roots, from, to, limits.segmentBytes, { pause });
+    try {
+      for (let next: Promise<IteratorResult<LiveSpan>> | undefined; ; sentAt = clock.now()) {
+        const found = await Promise.race([(next ??= spans.next()), new Promise<void>((resolve) => (wake = resolve))]);
+        if (!found) {
+          yield encodeBlocks(new Float64Array(0), Buffer.alloc(0));
+          continue;
+        }
+        if (found.done) return;
+        next = undefined;
+        for (const batch of batchesOf(found.value)) {
+          const blocks = await storage.healer.blocks(batch, (error) => this.#passOn(error));
+          yield encodeBlocks(batch.addresses, blocks);
+          await this.#pace(blocks.length);
+        }
+      }
+    } finally {
+      await spans.return(undefined);
+    }
   }
 
   async *#headers(from: LogAddress, to: LogAddress): AsyncGenerator<Buffer> {

@@ -174,7 +174,7 @@ export class Collection {
       end: Math.min(object.end, this.floor),
       fileBytes: object.kind === 'log' ? object.split : object.contentBytes - object.split,
     }));
-    for await (const live of liveIn(this.#storage, this.roots, spans)) {
+    for await (const live of liveIn(this.#storage, this.roots, spans, { pause: () => this.spend(0) })) {
       await this.spend(0);
       yield live;
     }

@@ -18,7 +18,7 @@ export const MAX_NOTED_BLOCKS = 20_000;
 /** Puts the blocks at these addresses on the replica's list of those that are lost. The roots are held. */
 export async function noteLost(storage: Storage, roots: Root[], addresses: Set<LogAddress>): Promise<void> {
   if (addresses.size === 0) return;
-  for await (const lost of liveByNumber(storage, roots, (_, address) => addresses.has(address))) {
+  for await (const lost of liveByNumber(storage, roots, { isWanted: (_, address) => addresses.has(address) })) {
     for (let index = 0; index < lost.length; index++) storage.lost.add(lost.address(index), lost.block(index));
   }
 }

@@ -28,6 +28,34 @@ test('a stream copies a disk, and one from a version brings the copy up to date'
     await expect(cluster.ingest(source, delta)).rejects.toMatchObject({ code: 'conflict' });
   }));
 
+test('an image whose map takes long to walk is never silent for long', () =>
+  story({ hosts: 2, policy: { historyKeepMs: 0 } }, async (cluster, source, target) => {
+    const disk = await cluster.create([source], 2 ** 40);
+    const data = cluster.bytes(4 * 4096);
+    for (let index = 0; index < 64; index++) await cluster.write(source, disk, index * 2 ** 30, data);
+    await collect(cluster, source, disk);
+    source.node.host.resources.pages.stored.clear();
+    source.drive.slowness = 5000;
+    const [pieces, times] = [[], [cluster.scheduler.now]];
+    await source.call(async (node) => {
+      for await (const piece of await node.stream({
+        since: disk,
+        mode: 'once',
+        signal: new AbortController().signal,
+      })) {
+        pieces.push(piece);
+        times.push(cluster.scheduler.now);
+      }
+    });
+    const firstBlocks = pieces.findIndex((piece) => piece.includes(data.subarray(0, 4096)));
+    expect(times[firstBlocks + 1] - times[0]).toBeGreaterThan(20_000);
+    const gaps = times.slice(1, firstBlocks + 2).map((time, index) => time - times[index]);
+    expect(Math.max(...gaps)).toBeLessThan(12_000);
+    await cluster.ingest(target, Buffer.concat(pieces));
+    const { read } = await cluster.open(target, disk, await headOf(target, disk));
+    expect(await read(63 * 2 ** 30, data.length)).toEqual(data);
+  }));
+
 test('a copy takes, and restarts with, a stream that spans many checkpoints', () =>
   story({ hosts: 2, policy: { historyKeepMs: 60_000 } }, async (cluster, source, target) => {
     const disk = await cluster.create([source], SIZE);
