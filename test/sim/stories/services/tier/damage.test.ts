@@ -260,9 +260,14 @@ test('a proof takes the key from the store, and its age reaches the log', () =>
   tieredStory({ hosts: 1, keepsKeys: true }, async (cluster, a) => {
     const { disk } = await storedDisk(cluster, [a]);
     const age = async () => (await a.ask('audit', { disk, depth: 'list' })).proofAgeMs;
+    // An eviction would put the keys back.
+    await evicted(cluster);
+    await cluster.scheduler.sleep(10_000);
     for (const name of cluster.store.names('keys/')) cluster.store.objects.delete(name);
     await expect(a.ask('verify', { source: disk })).rejects.toThrow(/key/);
     expect(await age()).toBeNull();
+    // As `status` does, which puts the keys back.
+    await a.ask('probeStore');
     expect(await verifyElsewhere(cluster, cluster.store, disk, a.password)).toMatchObject({
       missing: null,
       isNoted: true,
