@@ -100,7 +100,7 @@ test('voting twice in a term is caught', async () => {
 });
 
 test('a sweep that deletes an object which is still claimed is caught', async () => {
-  plant(Claims, 'covers', (covers, object) => covers(object) && !object.endsWith('7'));
+  plant(Claims, 'covers', (covers, object) => covers(object) && !/[0-7]$/.test(object));
   await expectCaught(/restore|store has/, { tiered: true });
 });
 

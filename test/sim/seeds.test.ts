@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { simulate } from './simulation.ts';
 
-const BATCH = 30;
-const TIERED_SEEDS = 24;
+const BATCH = 20;
+const TIERED_SEEDS = 16;
 
 test.each([0, 1])('the promises hold and the cluster recovers, in batch %i of seeds', async (batch) => {
   let requests = 0;

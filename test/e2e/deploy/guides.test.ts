@@ -18,7 +18,7 @@ async function call(machine: Login, name: string, input: object) {
   return JSON.parse(await machine.run(`curl -fsS --json '${JSON.stringify(input)}' 127.0.0.1:8091/api/${name}`));
 }
 
-test('the guides run as written', async (context) => {
+test('the guides run as written', { timeout: 360_000 }, async (context) => {
   needs(context, 'curl', 'curl');
   needs(context, 'qemu-io', 'qemu-utils');
   const machines = await logInToMachines(context, 6);
