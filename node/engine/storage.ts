@@ -297,7 +297,7 @@ export class Storage {
     const { database } = this.platform;
     this.isErased = true;
     // The files go first: on a full host they are what makes room for the rest.
-    await this.segments.truncate(0);
+    await this.segments.erase();
     await this.platform.files.remove(this.stagingDirectory);
     const alone = this.#family.size === 1 && this.#family.has(this);
     if (this.#manifest !== EMPTY && !alone) await this.commit(() => ({ manifest: EMPTY }));

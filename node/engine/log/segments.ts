@@ -278,6 +278,13 @@ export class Segments {
     if (fileBytes >= last.positionOf(address)) this.#active = last;
   }
 
+  /** Deletes every file, also those that a job could not when it ended. */
+  async erase(): Promise<void> {
+    await this.truncate(0);
+    for (const name of (await this.#files.list(this.directory)).filter(isLeftOver))
+      await this.#files.remove(`${this.directory}/${name}`);
+  }
+
   /** The spans that cover [from, to), in this store and its ancestors. The outer two are cut to fit. */
   async spans(from: LogAddress, to: LogAddress): Promise<Span[]> {
     const spans: Span[] = [];

@@ -158,23 +158,21 @@ export class StreamSender {
       return this.#pace(0);
     };
     const spans = liveBlocks(storage, roots, from, to, limits.segmentBytes, { pause });
-    try {
-      for (let next: Promise<IteratorResult<LiveSpan>> | undefined; ; sentAt = clock.now()) {
-        const found = await Promise.race([(next ??= spans.next()), new Promise<void>((resolve) => (wake = resolve))]);
-        if (!found) {
-          yield encodeBlocks(new Float64Array(0), Buffer.alloc(0));
-          continue;
-        }
-        if (found.done) return;
-        next = undefined;
-        for (const batch of batchesOf(found.value)) {
-          const blocks = await storage.healer.blocks(batch, (error) => this.#passOn(error));
-          yield encodeBlocks(batch.addresses, blocks);
-          await this.#pace(blocks.length);
-        }
+    // Whoever aborts a stream may never ask for its next record, and the search has a scratch file.
+    this.#holds.push({ release: () => void spans.return(undefined) });
+    for (let next: Promise<IteratorResult<LiveSpan>> | undefined; ; sentAt = clock.now()) {
+      const found = await Promise.race([(next ??= spans.next()), new Promise<void>((resolve) => (wake = resolve))]);
+      if (!found) {
+        yield encodeBlocks(new Float64Array(0), Buffer.alloc(0));
+        continue;
       }
-    } finally {
-      await spans.return(undefined);
+      if (found.done) return this.plan.signal.throwIfAborted();
+      next = undefined;
+      for (const batch of batchesOf(found.value)) {
+        const blocks = await storage.healer.blocks(batch, (error) => this.#passOn(error));
+        yield encodeBlocks(batch.addresses, blocks);
+        await this.#pace(blocks.length);
+      }
     }
   }
 

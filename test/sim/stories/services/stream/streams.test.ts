@@ -56,6 +56,24 @@ test('an image whose map takes long to walk is never silent for long', () =>
     expect(await read(63 * 2 ** 30, data.length)).toEqual(data);
   }));
 
+test('an image that is aborted leaves no scratch file, and never passes for whole', () =>
+  story({ hosts: 1, policy: { historyKeepMs: 0 } }, async (cluster, source) => {
+    const disk = await cluster.create([source], 4 * SIZE);
+    await cluster.write(source, disk, 0, cluster.bytes(4 * SIZE));
+    await collect(cluster, source, disk);
+    const hasScratch = () => source.disk.filePaths().some((path) => path.endsWith('.scratch'));
+    const aborter = new AbortController();
+    const records = await source.call(async (node) => {
+      const stream = await node.stream({ since: disk, mode: 'once', signal: aborter.signal });
+      const iterator = stream[Symbol.asyncIterator]();
+      while (!hasScratch()) expect((await iterator.next()).done).toBe(false);
+      aborter.abort();
+      return iterator;
+    });
+    await cluster.until(() => !hasScratch());
+    await expect(source.call(() => records.next())).rejects.toThrow(/abort/);
+  }));
+
 test('a copy takes, and restarts with, a stream that spans many checkpoints', () =>
   story({ hosts: 2, policy: { historyKeepMs: 60_000 } }, async (cluster, source, target) => {
     const disk = await cluster.create([source], SIZE);
