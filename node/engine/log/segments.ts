@@ -278,11 +278,11 @@ export class Segments {
     if (fileBytes >= last.positionOf(address)) this.#active = last;
   }
 
-  /** Deletes every file, also those that a job could not when it ended. */
+  /** Deletes every file, also those that an earlier deletion has failed on. */
   async erase(): Promise<void> {
     await this.truncate(0);
-    for (const name of (await this.#files.list(this.directory)).filter(isLeftOver))
-      await this.#files.remove(`${this.directory}/${name}`);
+    for (const name of await this.#files.list(this.directory))
+      if (isLeftOver(name) || /\.(log|pack|sorted)$/.test(name)) await this.#files.remove(`${this.directory}/${name}`);
   }
 
   /** The spans that cover [from, to), in this store and its ancestors. The outer two are cut to fit. */
@@ -332,13 +332,14 @@ export class Segments {
       const rewrite = Math.max(0, ...old.map((segment) => (segment instanceof Pack ? segment.rewrite + 1 : 0)));
       const pack = new Pack(this.#files, this.indexes, this.directory, start, end, rewrite);
       await pack.create(addresses, blocks);
-      await this.#files.syncDirectory(this.directory);
       added.push(pack);
     }
     const from = this.#indexOf(start - 1) + 1;
     const since = this.#list.slice(from, this.#indexOf(end - 1) + 1);
     const replaced = new Set(old);
     this.#list.splice(from, since.length, ...added, ...since.filter((segment) => !replaced.has(segment)));
+    // Listed first: a pack that is there and not listed might overlap a later one, and displace it at start-up.
+    if (added.length > 0) await this.#files.syncDirectory(this.directory);
     for (const segment of old) {
       if (segment === this.#active) this.#active = undefined;
       this.#unsynced.delete(segment.path);

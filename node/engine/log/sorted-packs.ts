@@ -72,8 +72,8 @@ export class SortedPacks {
     const old = this.of(band);
     const pack = new SortedPack(files, this.indexes, this.directory, band, below, (old?.rewrite ?? -1) + 1);
     await pack.create(mappings, blockBytes, read);
-    await files.syncDirectory(this.directory);
     this.#byFirst.set(band, pack);
+    await files.syncDirectory(this.directory);
     await old?.remove(clock);
   }
 

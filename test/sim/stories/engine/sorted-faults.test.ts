@@ -78,3 +78,34 @@ test('an idle disk that is tiered gives up its sorted packs, though its last seg
     await cluster.until(() => sortedOn(a).length === 0);
     expect(await cluster.readAll(a, disk)).toEqual(content);
   }));
+
+test('a pack whose name could not be synced displaces no later pack at start-up', () =>
+  story(options, async (cluster, a) => {
+    const { segmentBytes } = SMALL_LIMITS;
+    const content = cluster.bytes(5 * segmentBytes);
+    const disk = await cluster.create([a], content.length);
+    for (let at = 0; at < content.length; at += segmentBytes)
+      await cluster.write(a, disk, at, content.subarray(at, at + segmentBytes));
+    const { storage, volume } = a.node.replicas.get(disk);
+    const { segments } = storage;
+    const spansNow = () => a.call(() => segments.spans(0, volume.state.end));
+    const pack = async (start, end) => {
+      const { addresses } = volume.map.find(0, content.length / BLOCK);
+      const blocks = addresses.flatMap((address, block) => (address >= start && address < end ? [block] : []));
+      const bytes = blocks.map((block) => content.subarray(block * BLOCK, (block + 1) * BLOCK));
+      await a.call(() =>
+        segments.rewrite(
+          { start, end },
+          Float64Array.from(blocks, (block) => addresses[block]),
+          bytes,
+        ),
+      );
+    };
+    const [first, second] = await spansNow();
+    vi.spyOn(a.node.host.platform.files, 'syncDirectory').mockRejectedValueOnce(systemError('EIO', 'sync'));
+    await expect(pack(first.start, second.end)).rejects.toThrow('EIO');
+    const [, next, last] = await spansNow();
+    await pack(next.start, last.end);
+    await a.call(() => segments.load());
+    expect(await cluster.readAll(a, disk)).toEqual(content);
+  }));
