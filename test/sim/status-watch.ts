@@ -56,6 +56,7 @@ export class StatusWatch {
   async look(command) {
     const { scheduler, operator, recovery } = this.world;
     const startedAt = scheduler.now;
+    const holders = new Map(operator.liveDisks.map((disk) => [disk, copiesOf(this.world, disk).members]));
     const status = await operator.run(command, {}).catch(tolerate);
     if (!status) return;
     this.sample();
@@ -68,7 +69,8 @@ export class StatusWatch {
       if (!status.healthy && health !== 'healthy') continue;
       // Nothing can be known of a disk that was made beyond a partition, but that its hosts are out of reach.
       const isUp = ({ id }) => status.hosts.find((host) => host.id === id)?.state !== 'down';
-      if (!health && !this.#onceWhole.has(disk) && !copiesOf(this.world, disk).members.some(isUp)) continue;
+      const members = copiesOf(this.world, disk).members.filter((machine) => holders.get(disk)?.includes(machine));
+      if (!health && !this.#onceWhole.has(disk) && !members.some(isUp)) continue;
       throw new Violation(
         `Status calls disk ${disk.id} healthy, which has been short of copies since ${since.toFixed(0)} ms. ` +
           `${status.problems.join(' ')}\n${recovery.describe()}`,
