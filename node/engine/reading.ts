@@ -4,6 +4,7 @@ import type { Extent } from '../api/disk.ts';
 import type { BlockCipher } from './log/block-cipher.ts';
 import { BLOCK_BYTES, blockAt, SEALED_BLOCK_BYTES } from './log/entry.ts';
 import type { BlockMap } from './map/block-map.ts';
+import type { Mappings } from './map/mappings.ts';
 import { damaged } from '../platform/format.ts';
 import { sleep } from '../platform/platform.ts';
 import { type BlockList, damagedAmong, readRuns } from './block-list.ts';
@@ -13,8 +14,8 @@ import type { Storage } from './storage.ts';
 
 /** A gateway answers a failure by sending all its requests again, which would slow those for local data. */
 const FAILURE_DELAY_MS = 1000;
-/** Each is up to 32 MiB of data, or many scattered blocks. */
-const MAX_EXTENT_PIECES = 32;
+/** The work for one answer about extents, in mappings. Each piece of a walk counts for some, however few it has. */
+const EXTENT_WORK = { most: 2 ** 18, leastForPiece: 2 ** 13 };
 const MAX_EXTENTS = 8192;
 
 /** Takes the sealed blocks of a cached read, which never pauses. */
@@ -126,10 +127,15 @@ export async function readBytes(storage: Storage, map: BlockMap, offset: number,
   return blocks.length === length ? blocks : blocks.subarray(offset % BLOCK_BYTES, (offset % BLOCK_BYTES) + length);
 }
 
+function extentBudget(): (piece: Mappings) => boolean {
+  let work = 0;
+  return ({ length }) => (work += Math.max(length, EXTENT_WORK.leastForPiece)) >= EXTENT_WORK.most;
+}
+
 /** Caches the pages that `extentsOf` reads, so that it need not stall the event loop. */
 export function prefetchExtents(map: BlockMap, offset: number, length: number): Promise<void> {
   const [first, count] = blocksOf(offset, length);
-  return map.prefetchMappings(first, first + count, MAX_EXTENT_PIECES);
+  return map.prefetchMappings(first, first + count, extentBudget());
 }
 
 /** Holes and data from `offset` on, of one version too. It may stop short of `length`, to bound its work. */
@@ -151,14 +157,14 @@ function mappedExtents(map: BlockMap, offset: number, length: number): Extent[] 
     position = to;
   };
   const [first, count] = blocksOf(offset, length);
-  let pieces = 0;
+  const isEnough = extentBudget();
   for (const mappings of map.mappings(first, first + count)) {
     for (let index = 0; index < mappings.length; index++) {
       extend(mappings.block(index), true);
       extend(mappings.block(index) + 1, mappings.address(index) === 0);
       if (extents.length >= MAX_EXTENTS) return extents;
     }
-    if (++pieces >= MAX_EXTENT_PIECES && extents.length > 0) return extents;
+    if (isEnough(mappings) && extents.length > 0) return extents;
   }
   extend(Infinity, true);
   return extents;

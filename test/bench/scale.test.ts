@@ -57,7 +57,7 @@ test.for(['1g', '10g'])('all that walks %s written at random', { timeout: 3_600_
   const discarding = (...args) =>
     output(['sh', '-c', '"$@" > /dev/null', 'sh', ...CLOUDFS, ...args], { env: host.commandEnv });
   const jobs = {
-    info: () => host.api('space', { disk }),
+    info: () => host.api('space', { disk }, { timeoutMs: Infinity }),
     diff: () => discarding('diff', `${disk}@old`, disk),
     'Snapshot deletion and gc': () =>
       host.cli('snapshot', disk, 'old', '--delete', '--yes').then(() => host.cli('gc', disk)),
@@ -65,7 +65,7 @@ test.for(['1g', '10g'])('all that walks %s written at random', { timeout: 3_600_
     export: () => discarding('export', disk, '-'),
     Rebuild: () => host.cli('replicas', disk, '2'),
     tier: () => host.cli('tier', disk, '--wait'),
-    restore: () => host.api('restore', { disk, replicas: 1, name: 'restored' }),
+    restore: () => host.cli('restore', disk, '--replicas', '1', '--name', 'restored'),
     rm: () => host.cli('rm', disk, '--yes'),
   };
   for (const [name, job] of Object.entries(jobs))

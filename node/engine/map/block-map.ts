@@ -88,11 +88,15 @@ export class BlockMap {
     yield withChanges(NO_MAPPINGS, from, end);
   }
 
-  /** As `prefetch`, for the first `pieces` that `mappings` gives. */
-  async prefetchMappings(first: number, end: number, pieces: number): Promise<void> {
+  /** As `prefetch`, for what `mappings` gives until it `isEnough`. */
+  async prefetchMappings(first: number, end: number, isEnough: (piece: Mappings) => boolean): Promise<void> {
     const tree = { pages: this.store.caching, root: this.#root };
-    const walk = differences(this.store.cache.platform.clock, tree, undefined, { first, end });
-    for (let left = pieces; left > 0; left--) if ((await walk.next().catch(() => undefined))?.done !== false) return;
+    try {
+      for await (const piece of differences(this.store.cache.platform.clock, tree, undefined, { first, end }))
+        if (isEnough(piece)) return;
+    } catch {
+      // The root may have been replaced meanwhile, and its pages freed.
+    }
   }
 
   /** Maps `count` blocks from `first` to addresses `stride` apart. */

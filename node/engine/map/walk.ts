@@ -17,7 +17,9 @@ import {
   treesOf,
 } from './page.ts';
 
-const STEPS_PER_TURN = 32;
+const STEPS_PER_TURN = 16;
+/** The lowest buffers whose leaves are asked for together. On a busy host each request waits for a turn of its own. */
+const BUFFERS_AT_ONCE = 8;
 
 export interface WalkOptions {
   /** The blocks to look at. */
@@ -47,6 +49,20 @@ interface Side {
   buffered: Mappings;
 }
 
+/** One child of a node, on both sides. */
+interface Part {
+  child: number;
+  first: number;
+  /** The mappings that the buffers above have for it. */
+  above: Mappings;
+  otherAbove: Mappings;
+  /** Those tell all that differs. */
+  isSettled: boolean;
+  /** At level 0, its leaves. */
+  leaf: PageId;
+  otherLeaf: PageId;
+}
+
 const scratch = [Page.of('leaf'), Page.of('leaf')] as const;
 
 function* load(pages: PageSource, ids: PageId[]): Steps<Page[]> {
@@ -54,18 +70,12 @@ function* load(pages: PageSource, ids: PageId[]): Steps<Page[]> {
 }
 
 /** `radix` is an inner page, or the part of one that is loaded already. */
-function* open(
-  pages: PageSource,
-  level: number,
-  id: PageId,
-  radix: PageId | Float64Array,
-  above: Mappings,
-): Steps<Side> {
+function* open(pages: PageSource, id: PageId, radix: PageId | Float64Array, above: Mappings): Steps<Side> {
   const [node = EMPTY_PAGE, inner = EMPTY_PAGE] = yield* load(pages, [id, typeof radix === 'number' ? radix : 0]);
-  const [buffer = EMPTY_PAGE] = level === 0 ? [node] : yield* load(pages, [node.slots[BUFFER_SLOT] ?? 0]);
+  const [buffer = EMPTY_PAGE] = yield* load(pages, [node.slots[BUFFER_SLOT] ?? 0]);
   return {
     pages,
-    children: (level === 0 ? EMPTY_PAGE : node).slots,
+    children: node.slots,
     radix: typeof radix === 'number' ? inner.slots : radix,
     buffered: overlay(above, buffer.mappings),
   };
@@ -74,12 +84,22 @@ function* open(
 function* openRoot({ pages, root }: PageTree): Steps<Side> {
   const [page = EMPTY_PAGE] = yield* load(pages, [root]);
   const { buffers, radix } = treesOf(root, page);
-  return yield* open(pages, ROOT_LEVEL, buffers, buffers === 0 ? page.slots : radix, NO_MAPPINGS);
+  return yield* open(pages, buffers, buffers === 0 ? page.slots : radix, NO_MAPPINGS);
+}
+
+function slotsUnder({ radix }: Side, child: number): Float64Array {
+  return radix.subarray(child * FANOUT, (child + 1) * FANOUT);
 }
 
 function openChild(side: Side, level: number, child: number, above: Mappings): Steps<Side> {
-  const radix = hasInnerPage(level) ? side.radix.subarray(child * FANOUT, (child + 1) * FANOUT) : side.radix[child];
-  return open(side.pages, level - 1, side.children[child] ?? 0, radix ?? 0, above);
+  const radix = hasInnerPage(level) ? slotsUnder(side, child) : (side.radix[child] ?? 0);
+  return open(side.pages, side.children[child] ?? 0, radix, above);
+}
+
+/** A child at level 0, which is a buffer alone. */
+function lowest(side: Side, child: number, above: Mappings, buffer = EMPTY_PAGE): Side {
+  const buffered = overlay(above, buffer.mappings);
+  return { pages: side.pages, children: EMPTY_PAGE.slots, radix: slotsUnder(side, child), buffered };
 }
 
 /** How the pages under one child of each side compare. */
@@ -108,36 +128,68 @@ class Walk {
   }
 
   *#descend(a: Side, b: Side, level: number, first: number): Steps {
-    const { first: from, end } = this.#options;
-    const width = childBlocks(level);
-    const children: number[] = [];
-    for (let child = Math.max(0, Math.floor((from - first) / width)); child < FANOUT; child++) {
-      if (first + child * width < end) children.push(child);
+    const parts = this.#partsOf(a, b, level, first);
+    while (level === 1 && parts.length > 0) {
+      yield* this.#compareLowest(a, b, parts.splice(0, BUFFERS_AT_ONCE));
+      if (this.#found.length >= childBlocks(1)) yield* this.#flush();
     }
-    const aboveOf = ({ buffered }: Side, child: number): Mappings =>
-      buffered.within(first + child * width, first + (child + 1) * width);
-    const unsettled = children.filter((child) => !this.#settles(a, b, child, aboveOf(a, child), aboveOf(b, child)));
-    const leavesOf = (side: Side): Steps<Page[]> =>
-      load(side.pages, level > 0 ? [] : unsettled.map((child) => side.radix[child] ?? 0));
-    const [ours, theirs] = [yield* leavesOf(a), yield* leavesOf(b)];
-
-    let next = 0;
-    for (const child of children) {
-      const start = first + child * width;
-      const [above, otherAbove] = [aboveOf(a, child), aboveOf(b, child)];
-      if (child !== unsettled[next]) {
+    for (const { child, first: start, above, otherAbove, isSettled } of parts) {
+      if (isSettled) {
         this.#compareMappings(above, otherAbove);
-      } else if (level === 0) {
-        const leaf = filled(scratch[0], start, ours[next], above);
-        this.#compareLeaves(start, leaf, filled(scratch[1], start, theirs[next++], otherAbove));
-      } else {
-        next++;
-        yield* this.#flush();
-        const side = yield* openChild(a, level, child, above);
-        yield* this.#descend(side, yield* openChild(b, level, child, otherAbove), level - 1, start);
+        continue;
       }
+      yield* this.#flush();
+      const side = yield* openChild(a, level, child, above);
+      yield* this.#descend(side, yield* openChild(b, level, child, otherAbove), level - 1, start);
     }
     yield* this.#flush();
+  }
+
+  /** For children of a node at level 1. */
+  *#compareLowest(a: Side, b: Side, children: Part[]): Steps {
+    const buffersOf = (side: Side): Steps<Page[]> =>
+      load(
+        side.pages,
+        children.map(({ child, isSettled }) => (isSettled ? 0 : (side.children[child] ?? 0))),
+      );
+    const [ourBuffers, theirBuffers] = [yield* buffersOf(a), yield* buffersOf(b)];
+    const parts = children.flatMap((part, index) => {
+      if (part.isSettled) return [part];
+      const side = lowest(a, part.child, part.above, ourBuffers[index]);
+      return this.#partsOf(side, lowest(b, part.child, part.otherAbove, theirBuffers[index]), 0, part.first);
+    });
+    const ours = yield* load(
+      a.pages,
+      parts.map(({ leaf }) => leaf),
+    );
+    const theirs = yield* load(
+      b.pages,
+      parts.map(({ otherLeaf }) => otherLeaf),
+    );
+    for (const [index, { first, above, otherAbove, isSettled }] of parts.entries()) {
+      if (isSettled) this.#compareMappings(above, otherAbove);
+      else {
+        const leaf = filled(scratch[0], first, ours[index], above);
+        this.#compareLeaves(first, leaf, filled(scratch[1], first, theirs[index], otherAbove));
+      }
+    }
+  }
+
+  /** The children in the walk's range, but for those that plainly do not differ. */
+  #partsOf(a: Side, b: Side, level: number, start: number): Part[] {
+    const width = childBlocks(level);
+    const parts: Part[] = [];
+    for (let child = Math.max(0, Math.floor((this.#options.first - start) / width)); child < FANOUT; child++) {
+      const first = start + child * width;
+      if (first >= this.#options.end) break;
+      const [above, otherAbove] = [a.buffered.within(first, first + width), b.buffered.within(first, first + width)];
+      const isSettled = this.#settles(a, b, child, above, otherAbove);
+      if (isSettled && above.length + otherAbove.length === 0) continue;
+      const hasLeaves = level === 0 && !isSettled;
+      const [leaf = 0, otherLeaf = 0] = hasLeaves ? [a.radix[child], b.radix[child]] : [];
+      parts.push({ child, first, above, otherAbove, isSettled, leaf, otherLeaf });
+    }
+    return parts;
   }
 
   /** Whether the mappings above a child tell all that differs there. */
